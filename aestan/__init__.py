@@ -1,0 +1,1 @@
+"""Faster sampling of high-dimensional Stan models, through an autoencoder."""

@@ -1,0 +1,1 @@
+"""Learning low-dimensional coordinates from pre-samples. NumPy arrays in and out."""

@@ -1,0 +1,1 @@
+"""Deciding whether draws can be trusted."""

@@ -1,0 +1,1 @@
+"""The two ways to run Stan, behind one interface."""

@@ -1,0 +1,1 @@
+"""Reading the user's data and checking it against the program."""

@@ -1,0 +1,1 @@
+"""The stages between a loaded model and corrected draws."""

@@ -1,0 +1,1 @@
+"""Reading Stan programs and emitting new ones."""
