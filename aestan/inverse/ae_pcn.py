@@ -38,7 +38,7 @@ def warm_up_ae_pcn(
 ) -> Sampler:
     """Pre-sample by pCN, train the autoencoder, and tune pCN in its latent space."""
     iterations = int(_PRE_SAMPLING_SHARE * warmup)
-    wanted = max(_PRE_SAMPLES_WANTED, 2 * latent)
+    wanted = max(_PRE_SAMPLES_WANTED, 3 * latent)
     samples = _pre_sample(chains, Pcn(prior.mean, likelihood), iterations, wanted, tick)
     latent = min(latent, len(samples) - 1)
     autoencoder = fit_reconstruction(samples, latent, kind=kind, seed=int(rng.integers(2**31)))

@@ -3,6 +3,8 @@
 Needs the `pde` extra.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -48,9 +50,11 @@ class EllipticProblem:
         require_integer("mesh", mesh, minimum=2)
         require_integer("coarse_mesh", coarse_mesh, minimum=2)
         require_integer("seed", seed, minimum=0)
-        ticks = np.linspace(0.1, 0.9, 5)
-        self.sensors: Array = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
-        self.observations, self.noise_sd = _simulate_data(self.sensors, seed)
+        self.sensors = _sensors()
+        signal, self.noise_sd = _signal_and_noise_sd()
+        self.observations = signal + np.random.default_rng(seed).normal(
+            0, self.noise_sd, len(signal)
+        )
 
         self._solver = PotentialSolver(mesh, _forcing)
         coarse_solver = PotentialSolver(min(coarse_mesh, mesh), _forcing)
@@ -117,9 +121,10 @@ class _Misfit:
         return float(-0.5 * residual @ residual)
 
     def gradient(self, field: Array) -> Array:
-        latest = self._latest
-        reusable = latest is not None and np.array_equal(field, latest[0])
-        solution = latest[1] if latest and reusable else self._solver.solve(field)
+        if self._latest is not None and np.array_equal(field, self._latest[0]):
+            solution = self._latest[1]
+        else:
+            solution = self._solver.solve(field)
         return self._solver.pull_back(solution, self._observe_adjoint @ self._residual(solution))
 
     def _residual(self, solution: Solution) -> Array:
@@ -144,19 +149,24 @@ def _kernel(distance: Array) -> Array:
     return _PRIOR_SD**2 * np.exp(-distance / (2 * _CORRELATION_LENGTH))
 
 
-def _simulate_data(sensors: Array, seed: int) -> tuple[Array, float]:
+def _sensors() -> Array:
+    ticks = np.linspace(0.1, 0.9, 5)
+    return np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
+
+
+@cache
+def _signal_and_noise_sd() -> tuple[Array, float]:
     solver = PotentialSolver(_DATA_MESH, _forcing)
     truth = _true_field(solver.nodes)
-    noise_sd = float(truth.max()) / _SIGNAL_TO_NOISE
-    signal = solver.probes(sensors) @ solver.solve(truth).potential
-    return signal + np.random.default_rng(seed).normal(0, noise_sd, len(sensors)), noise_sd
+    signal = solver.probes(_sensors()) @ solver.solve(truth).potential
+    return signal, float(truth.max()) / _SIGNAL_TO_NOISE
 
 
 def _restriction(fine_side: int, coarse_side: int) -> Array:
-    """Fit coarse nodal values to fine ones along one axis, by least squares.
+    """Average the fine nodal values around each coarse node, along one axis.
 
     Prior draws are rough, so picking out every k-th node would alias them.
     """
     position = np.linspace(0, coarse_side - 1, fine_side)
     hats = np.maximum(1 - np.abs(position[:, None] - np.arange(coarse_side)), 0)
-    return np.asarray(np.linalg.pinv(hats), dtype=np.float64)
+    return np.ascontiguousarray((hats / hats.sum(axis=0)).T)

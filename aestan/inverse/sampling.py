@@ -216,6 +216,12 @@ def _start_chains(
         if coarse is not None:
             chain.state = State(position, coarse(position))
             coarse.gradient(position)
+    if coarse is not None and coarse.function.failures == len(chains):
+        raise InputError(
+            "coarse_log_likelihood has no finite value at any starting point: it "
+            f"{coarse.function.first_failure}. It takes the same vector of shape ({prior.size},) "
+            "as log_likelihood, and must map that to its own mesh."
+        ) from coarse.function.first_error
     return chains
 
 
