@@ -2,8 +2,8 @@
 
     OMP_NUM_THREADS=1 python examples/table2.py --cache table2-cache --output table2
 
-Prints Markdown tables and writes two figures. The long runs take about 25 minutes on one core and
-are kept in the cache folder; the side-by-side runs take about 3 minutes and are always timed anew.
+Prints Markdown tables and writes two figures. The long runs take about 30 minutes on one core and
+are kept in the cache folder; the side-by-side runs take under 4 minutes, and are timed anew.
 """
 
 import argparse
@@ -73,17 +73,17 @@ def plan(quick: bool) -> tuple[list[Run], list[Run]]:
     long = [
         Run("exact", 10, 10, 1000, 1000, 4),
         Run("pcn", 20, 10, 4000, 1000, 100),
-        Run("ae-pcn", 20, 10, 4000, 1000, 100),
-        Run("exact", 20, 10, 1000, 1000, 4),
-        Run("exact-coarse", 20, 10, 1000, 1000, 3),
+        Run("ae-pcn", 20, 10, 2000, 1000, 25, seed=3),
+        Run("exact", 20, 10, 1000, 1000, 3),
+        Run("exact-coarse", 20, 10, 1000, 1000, 2),
         Run("pcn", 40, 10, 2000, 1000, 25),
-        Run("ae-pcn", 40, 10, 2000, 1000, 25),
+        Run("ae-pcn", 40, 10, 2000, 1000, 25, seed=3),
         Run("exact", 40, 10, 500, 1000, 1),
         Run("exact-coarse", 40, 10, 1000, 1000, 2),
     ]
     # With fine solves on the 40 x 40 mesh AE-pCN would take as long as pCN, and double the wait.
     timed = [
-        Run(variant, mesh, 10, 2000, 250, 10, seed=2)
+        Run(variant, mesh, 10, 2000, 200, 10, seed=2)
         for mesh in (20, 40)
         for variant in ("pcn", "ae-pcn", "ae-pcn-fine", "pcn-coarse")
         if (variant, mesh) != ("ae-pcn-fine", 40)
@@ -194,7 +194,7 @@ def markdown(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -
     return "\n".join([f"### {title}", "", *lines, ""])
 
 
-def speed_table(title: str, results: dict[Run, Result]) -> str:
+def speed_table(results: dict[Run, Result]) -> str:
     header = [
         *("parameters", "method", "latent", "iterations", "wall s", "CPU s"),
         *("speed-up, wall (CPU)", "paper's speed-up", "log-likelihood"),
@@ -203,8 +203,7 @@ def speed_table(title: str, results: dict[Run, Result]) -> str:
     rows = []
     for run, result in results.items():
         pcn = find(results, "pcn", run.mesh)
-        if pcn is None or run.variant.startswith("exact"):
-            continue
+        assert pcn is not None
         gain = f"{pcn['wall'] / result['wall']:.1f} ({pcn['cpu'] / result['cpu']:.1f})"
         rows.append(
             [
@@ -220,16 +219,16 @@ def speed_table(title: str, results: dict[Run, Result]) -> str:
                 f"{result['peak_mb']:.0f}",
             ]
         )
-    return markdown(title, header, rows)
+    return markdown("Side by side", header, rows)
 
 
 def error_table(timed: dict[Run, Result], long: dict[Run, Result]) -> str:
     header = [
-        *("parameters", "method", "iterations"),
+        *("parameters", "method", "iterations", "CPU s"),
         *("error of mean (Monte Carlo part)", "error of SD", "median SD ratio"),
     ]
     rows = [
-        [*describe(run), f"{run.iterations:,}", *errors(result, reference)]
+        [*describe(run), f"{run.iterations:,}", f"{result['cpu']:.0f}", *errors(result, reference)]
         for run, result in sorted([*long.items(), *timed.items()], key=lambda item: item[0].mesh)
         if (reference := find(long, "pcn", run.mesh))
     ]
@@ -321,8 +320,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     long_runs, timed_runs = plan(args.quick)
     long = {run: cached(run, args.cache, not args.quick) for run in long_runs}
     timed = {run: execute(run, not args.quick) for run in timed_runs}
-    print(speed_table("Side by side", timed))
-    print(speed_table("The long runs", long))
+    print(speed_table(timed))
     print(error_table(timed, long))
     print(efficiency_table(long))
     draw_figures(long, args.output)
