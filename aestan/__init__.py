@@ -1,1 +1,49 @@
-"""Faster sampling of high-dimensional Stan models, through an autoencoder."""
+"""Faster sampling of high-dimensional Stan models, through an autoencoder.
+
+The names in `__all__`, and those of `aestan.inverse`, are the public interface. Every other module
+is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from aestan.errors import AestanError, AestanWarning, InputError
+
+if TYPE_CHECKING:
+    from aestan.comparison import Comparison, compare
+    from aestan.output.result import Fit, load
+    from aestan.pipeline import fit
+    from aestan.resumption import resume
+
+__version__ = "0.1.0"
+__all__ = [
+    "AestanError",
+    "AestanWarning",
+    "Comparison",
+    "Fit",
+    "InputError",
+    "compare",
+    "fit",
+    "load",
+    "resume",
+]
+
+# Imported on first use, so that `aestan --help` answers at once.
+_HOMES = {
+    "Comparison": "comparison",
+    "compare": "comparison",
+    "Fit": "output.result",
+    "load": "output.result",
+    "fit": "pipeline",
+    "resume": "resumption",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'aestan' has no attribute {name!r}")
+    return getattr(import_module(f"aestan.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

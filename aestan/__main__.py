@@ -1,0 +1,3 @@
+from aestan.cli.main import main
+
+main()

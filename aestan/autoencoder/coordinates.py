@@ -1,0 +1,62 @@
+"""The coordinates that the default autoencoder learns: a scale each, and a few stretched axes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aestan.arrays import Array
+from aestan.autoencoder.network import Autoencoder, Network
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """θ = mean + scale·(x + U(stretch − 1)Uᵀx), where U = `axes` is orthonormal, D × d.
+
+    The posterior of x is as near to N(0, I) as the pre-samples could tell.
+    """
+
+    mean: Array
+    scale: Array
+    axes: Array
+    stretch: Array
+
+    @staticmethod
+    def diagonal(mean: Array, scale: Array) -> "Coordinates":
+        return Coordinates(mean, scale, np.zeros((len(mean), 0)), np.zeros(0))
+
+    @property
+    def rank(self) -> int:
+        return len(self.stretch)
+
+    def keeping(self, chosen: Array) -> "Coordinates":
+        return replace(self, axes=self.axes[:, chosen], stretch=self.stretch[chosen])
+
+    def decode(self, x: Array) -> Array:
+        return self.mean + self.scale * self._stretched(x, self.stretch)
+
+    def encode(self, points: Array) -> Array:
+        return self._stretched((points - self.mean) / self.scale, 1 / self.stretch)
+
+    def pull(self, gradients: Array) -> Array:
+        """Gradients with respect to θ, as gradients with respect to x."""
+        return self._stretched(gradients * self.scale, self.stretch)
+
+    def residual(self, x: Array) -> Array:
+        """P·x: the part outside the axes."""
+        return x - (x @ self.axes) @ self.axes.T
+
+    def slice(self) -> Autoencoder:
+        """The axes alone: θ = mean + W·z with W = diag(scale)·U·diag(stretch)."""
+        encode = (self.axes / self.stretch).T / self.scale
+        decode = self.scale[:, None] * self.axes * self.stretch
+        return Autoencoder(Network(encode, -encode @ self.mean), Network(decode, self.mean))
+
+    def dense(self) -> Autoencoder:
+        """`encode` and `decode` as D × D matrices."""
+        identity = np.eye(len(self.mean))
+        encode = self._stretched(identity, 1 / self.stretch) / self.scale
+        decode = self.scale[:, None] * self._stretched(identity, self.stretch)
+        return Autoencoder(Network(encode, -encode @ self.mean), Network(decode, self.mean))
+
+    def _stretched(self, x: Array, factors: Array) -> Array:
+        return x + ((x @ self.axes) * (factors - 1)) @ self.axes.T if self.rank else x

@@ -1,0 +1,191 @@
+"""The commands. Each imports its work late, so that --help and refusals are quick."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import aestan
+from aestan.cli.main import CHECK_FAILED, DONE, INTERRUPTED
+from aestan.settings import AUTOENCODERS, ENGINES, METHODS
+
+if TYPE_CHECKING:
+    from aestan.output.result import Fit
+
+_ROWS = 20
+
+option = click.option
+_scheduler = option("--scheduler", metavar="ADDRESS", help="Run the chains on this Dask cluster.")
+_quiet = option("--quiet", is_flag=True, help="Print only warnings and errors.")
+_FIT_OPTIONS = (
+    click.argument("model"),
+    click.argument("data", required=False),
+    option("--latent", default="auto", metavar="N|auto", help="The latent size."),
+    option(
+        "--method",
+        type=click.Choice(METHODS),
+        default="auto",
+        help="auto is latent where that is right, else full. paper and ae-hmc are approximate.",
+    ),
+    option(
+        "--autoencoder",
+        type=click.Choice(AUTOENCODERS),
+        default="linear",
+        help="pca stops at the closed form and needs no Keras. tanh serves the paper's methods.",
+    ),
+    option("--engine", type=click.Choice(ENGINES), default="auto", help="auto prefers CmdStan."),
+    option("--chains", default=4, help="The number of chains."),
+    option("--draws", default=1000, help="Draws per chain."),
+    option("--seed", type=int, help="The same seed gives the same draws.  [default: random]"),
+    option("--warmup", type=int, help="Iterations of Stan's own warm-up.  [default: as needed]"),
+    option("--adapt-delta", default=0.8, help="Stan's target acceptance."),
+    option("--max-depth", default=10, help="Stan's largest tree depth."),
+    option(
+        "--inits",
+        multiple=True,
+        metavar="FILE|RADIUS",
+        help="Initial values: once, or once per chain.  [default: a radius of 2]",
+    ),
+    option(
+        "--volume-correction/--no-volume-correction",
+        default=True,
+        help="Keep or drop the Gramian terms of ae-hmc.",
+    ),
+    option(
+        "--log-likelihood", multiple=True, metavar="NAME", help="For ArviZ's group of that name."
+    ),
+    option("--posterior-predictive", multiple=True, metavar="NAME", help="Likewise."),
+    option("--observed-data", multiple=True, metavar="NAME", help="Likewise, from the data."),
+    _scheduler,
+    _quiet,
+)
+
+
+def _fit_options(command: Callable[..., int]) -> Callable[..., int]:
+    for decorate in reversed(_FIT_OPTIONS):
+        command = decorate(command)
+    return command
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(aestan.__version__)
+def cli() -> None:
+    """Sample high-dimensional Stan models faster, through an autoencoder.
+
+    Exit status: 0 done; 2 bad input; 3 draws saved, but the check failed; 1 anything else;
+    130 interrupted.
+    """
+
+
+@cli.command()
+@_fit_options
+@option("--output", metavar="FILE.nc", help="[default: fit.nc, or the next free fit-N.nc]")
+def fit(output: str | None, **options: Any) -> int:
+    """Sample the posterior of MODEL, given DATA (JSON, R dump or .npz)."""
+    from aestan.output.files import DefaultOutput
+
+    output = DefaultOutput("fit.nc") if output is None else output
+    return _closing(aestan.fit(output=output, **_parsed(options)), options["quiet"])
+
+
+@cli.command()
+@_fit_options
+@option("--output", metavar="FILE.nc", help="Keep aestan's draws here.")
+@option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+def compare(as_json: bool, **options: Any) -> int:
+    """Run aestan and plain Stan: is it the same posterior, and how much faster?"""
+    result = aestan.compare(**_parsed(options))
+    click.echo(json.dumps(result.to_dict(), indent=2) if as_json else repr(result))
+    _warn(result.fit)
+    return DONE if result.agrees else CHECK_FAILED
+
+
+@cli.command()
+@click.argument("file")
+@option("--draws", type=int, help="The new total per chain.  [default: as first asked]")
+@option("--model", help="The Stan program, if it has moved.")
+@option("--data", help="The data, if it has moved.")
+@_scheduler
+@_quiet
+def resume(**options: Any) -> int:
+    """Continue an interrupted run, or add draws to a finished one."""
+    return _closing(aestan.resume(**options), options["quiet"])
+
+
+@cli.command()
+@click.argument("file")
+@option("--var", "names", multiple=True, metavar="NAME", help="Show all of this variable.")
+@option("--all", "everything", is_flag=True, help=f"Show every value, not the first {_ROWS}.")
+def summary(file: str, names: tuple[str, ...], everything: bool) -> int:
+    """Print the verdict and a table of a saved fit."""
+    result = aestan.load(file)
+    table = result.summary(names or None)
+    shown = table if names or everything else table.head(_ROWS)
+    click.echo(f"{result}\n\n{shown.to_string(float_format=lambda value: f'{value:.4g}')}")
+    if len(shown) < len(table):
+        click.echo(f"... and {len(table) - len(shown):,} more. Use --var NAME or --all.")
+    _warn(result)
+    return DONE if result.ok else CHECK_FAILED
+
+
+@cli.command()
+@click.argument("file")
+@option("--output", metavar="FILE.html", help="[default: FILE with .html]")
+def report(file: str, output: str | None) -> int:
+    """Write one self-contained HTML page about a saved fit."""
+    from aestan.output.report import write_report
+
+    result = aestan.load(file)
+    path = Path(file).with_suffix(".html") if output is None else Path(output)
+    write_report(result._record, path, Path(file))
+    click.echo(path)
+    _warn(result)
+    return DONE
+
+
+@cli.command()
+@click.argument("file")
+@option("--output", metavar="FOLDER", help="[default: FILE's name with -export]")
+def export(file: str, output: str | None) -> int:
+    """Write the latent Stan program, the Keras model, and the draws as Stan CSV."""
+    from aestan.output.export import write_export
+
+    result = aestan.load(file)
+    folder = Path(file).with_name(f"{Path(file).stem}-export") if output is None else Path(output)
+    for path in write_export(result._record, folder):
+        click.echo(path)
+    _warn(result)
+    return DONE
+
+
+def _parsed(options: dict[str, Any]) -> dict[str, Any]:
+    """`fit` judges the values; this only tells numbers from words."""
+    inits = list(options["inits"])
+    radius = _as(float, inits[0]) if len(inits) == 1 and not Path(inits[0]).exists() else None
+    chosen = radius if isinstance(radius, float) else inits or None
+    return options | {"latent": _as(int, options["latent"]), "inits": chosen}
+
+
+def _as(kind: type, text: str) -> Any:
+    try:
+        return kind(text)
+    except ValueError:
+        return text
+
+
+def _closing(result: "Fit", quiet: bool) -> int:
+    if not quiet:
+        for line in result._record.account.printed:
+            click.echo(f"Stan: {line}", err=True)
+        click.echo(repr(result))
+    elif not result.complete:
+        click.echo(f"The draws so far are in {result._path}.", err=True)
+    _warn(result)
+    return DONE if result.ok else CHECK_FAILED if result.complete else INTERRUPTED
+
+
+def _warn(result: "Fit") -> None:
+    for message in result.warnings:
+        click.echo(f"Warning: {message}", err=True)

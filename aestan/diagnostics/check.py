@@ -1,0 +1,187 @@
+"""The verdict on a run. A warning is what Stan would warn of; a failure means: do not use these."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aestan.arrays import Array
+from aestan.diagnostics.convergence import FEWEST_DRAWS, Convergence, convergence
+from aestan.diagnostics.weights import pareto_k
+from aestan.settings import Settings
+from aestan.stan.columns import as_table
+
+_RHAT_WARNS, _RHAT_FAILS = 1.01, 1.05
+_ESS_PER_CHAIN_WARNS, _ESS_FAILS = 100, 200
+_DIVERGENT_SHARE_FAILS = 0.0025
+_BFMI_WARNS = 0.3
+_ACCEPTANCE_FAILS = 0.5
+_PARETO_FAILS = 0.7
+_HARMLESS_WEIGHT = 5  # times the mean: below this the shape of the tail is of no consequence
+_DERIVED_COLUMNS = 500
+
+
+@dataclass
+class Verdict:
+    """It is stored with the fit, as JSON. None: not defined for this run."""
+
+    rhat: float | None = None
+    rhat_name: str = ""
+    ess_bulk: float | None = None
+    ess_bulk_name: str = ""
+    ess_tail: float | None = None
+    ess_tail_name: str = ""
+    divergences: int = 0
+    diverged_often: bool = False
+    acceptance: float | None = None
+    pareto_k: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+
+def check(
+    parameters: Mapping[str, Array],
+    derived: Mapping[str, Array],
+    stats: Mapping[str, Array],
+    method: str,
+    settings: Settings,
+) -> Verdict:
+    """Every array starts with (chain, draw)."""
+    verdict = Verdict()
+    if parameters:
+        _check_correction(verdict, stats, method)
+        _check_transitions(verdict, stats, method, settings)
+        _check_mixing(verdict, parameters, stats["lp"])
+    _check_derived(verdict, derived, bool(parameters))
+    return verdict
+
+
+def missed_mode(points: Array, density: Array, visited: Array, visited_density: Array) -> bool:
+    """Whether earlier chains ended at as high a density as these draws have, but far from them."""
+    flat = points.reshape(-1, points.shape[-1])
+    low, high = flat.min(axis=0), flat.max(axis=0)
+    outside = ((visited < 2 * low - high) | (visited > 2 * high - low)).any(axis=1)
+    return bool((outside & (visited_density > np.quantile(density, 0.01))).any())
+
+
+def _check_correction(verdict: Verdict, stats: Mapping[str, Array], method: str) -> None:
+    if method == "ae-hmc":
+        verdict.acceptance = float(stats["acceptance_rate"].mean())
+    if "mh_accepted" not in stats:
+        return
+    verdict.acceptance = float(stats["mh_accepted"].mean())
+    remedy = "Raise --latent, or use --method auto or full."
+    if verdict.acceptance < _ACCEPTANCE_FAILS:
+        verdict.failures.append(
+            f"The correction accepted {verdict.acceptance:.1%} of the proposals, so the draws are "
+            f"stuck: the latent size is too small for this posterior. {remedy}"
+        )
+    weights = stats["mh_log_weight"][np.isfinite(stats["mh_log_weight"])]
+    if method == "latent" and weights.size and np.ptp(weights) > 1e-6:
+        shape = pareto_k(weights)
+        verdict.pareto_k = shape if np.isfinite(shape) else None
+        if shape > _PARETO_FAILS and np.exp(weights - weights.max()).mean() < 1 / _HARMLESS_WEIGHT:
+            verdict.failures.append(
+                f"The weights have a Pareto k of {shape:.2f}, so the proposals miss part of the "
+                f"posterior. {remedy}"
+            )
+
+
+def _check_transitions(
+    verdict: Verdict, stats: Mapping[str, Array], method: str, settings: Settings
+) -> None:
+    total = stats["diverging"].size
+    verdict.divergences = int(stats["diverging"].sum())
+    if verdict.divergences:
+        verdict.diverged_often = verdict.divergences > max(1, _DIVERGENT_SHARE_FAILS * total)
+        (verdict.failures if verdict.diverged_often else verdict.warnings).append(
+            f"{verdict.divergences} of {total} transitions diverged, which can bias the draws. "
+            "Raise --adapt-delta toward 1, or reparameterise the model."
+        )
+    if saturated := int((stats["tree_depth"] >= settings.max_depth).sum()):
+        verdict.warnings.append(
+            f"{saturated} of {total} transitions reached the maximum tree depth of "
+            f"{settings.max_depth}, which costs efficiency. Raise --max-depth."
+        )
+    energy = stats["energy"]
+    if method != "ae-hmc" and energy.shape[1] >= FEWEST_DRAWS:
+        with np.errstate(all="ignore"):
+            bfmi = (np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1)
+        if low := int((bfmi < _BFMI_WARNS).sum()):
+            verdict.warnings.append(
+                f"{low} of {len(bfmi)} chains have an E-BFMI below {_BFMI_WARNS}, so the tails may "
+                "be poorly explored. Reparameterise the model."
+            )
+
+
+def _check_mixing(verdict: Verdict, parameters: Mapping[str, Array], density: Array) -> None:
+    names, table = as_table(parameters)
+    chains, draws = table.shape[:2]
+    if draws < FEWEST_DRAWS:
+        verdict.failures.append(f"{draws} draws per chain are too few to check. Raise --draws.")
+        return
+    if not np.isfinite(table).all():
+        verdict.failures.append("Some parameters are not finite. Give them proper priors.")
+    found = convergence(table)
+    if np.isnan(found.ess_bulk).all():
+        verdict.failures.append("No chain moved. Check the model, or give --inits.")
+        return
+    verdict.rhat, verdict.rhat_name = _worst_rhat(found, names)
+    density_rhat = float(convergence(density[..., None]).rhat[0])
+    if density_rhat > max(verdict.rhat, _RHAT_WARNS):
+        verdict.rhat, verdict.rhat_name = density_rhat, "lp"
+    verdict.ess_bulk, verdict.ess_bulk_name = _lowest(found.ess_bulk, names)
+    verdict.ess_tail, verdict.ess_tail_name = _lowest(found.ess_tail, names)
+
+    if verdict.rhat > _RHAT_FAILS:
+        verdict.failures.append(
+            f"R-hat is {verdict.rhat:.3g} for {verdict.rhat_name}: the chains disagree. Raise "
+            "--draws, and look for several modes or parameters that the data do not identify."
+        )
+    elif verdict.rhat > _RHAT_WARNS:
+        verdict.warnings.append(
+            f"R-hat is {verdict.rhat:.3f} for {verdict.rhat_name}, above {_RHAT_WARNS}. "
+            "Add draws with `aestan resume --draws`."
+        )
+    lowest, kind, name = min(
+        (verdict.ess_bulk, "bulk", verdict.ess_bulk_name),
+        (verdict.ess_tail, "tail", verdict.ess_tail_name),
+    )
+    too_few = verdict.ess_bulk < _ESS_FAILS or verdict.ess_tail < _ESS_FAILS / 2
+    if too_few or lowest < _ESS_PER_CHAIN_WARNS * chains:
+        (verdict.failures if too_few else verdict.warnings).append(
+            f"The {kind} ESS is only {lowest:.0f} for {name}, so its summaries are imprecise. "
+            "Add draws with `aestan resume --draws`."
+        )
+
+
+def _check_derived(verdict: Verdict, derived: Mapping[str, Array], is_markov: bool) -> None:
+    """Transformed parameters and generated quantities, the smallest first, within a budget."""
+    if undefined := [name for name, values in derived.items() if np.isnan(values).any()]:
+        verdict.warnings.append(
+            f"Some draws of {', '.join(undefined[:5])} are NaN. Check that the program sets them, "
+            "and that its generated quantities do not reject."
+        )
+    chosen, columns = {}, 0
+    for name, values in sorted(derived.items(), key=lambda item: item[1].size):
+        columns += values[0, 0].size
+        if columns <= _DERIVED_COLUMNS:
+            chosen[name] = values
+    if chosen and is_markov and not verdict.failures:
+        names, table = as_table(chosen)
+        rhat, name = _worst_rhat(convergence(table), names)
+        if rhat > max(_RHAT_WARNS, verdict.rhat or 0) and (verdict.rhat or 0) <= _RHAT_WARNS:
+            verdict.warnings.append(
+                f"R-hat is {rhat:.3f} for {name}. Add draws with `aestan resume --draws`."
+            )
+
+
+def _worst_rhat(found: Convergence, names: list[str]) -> tuple[float, str]:
+    rhat = np.nan_to_num(found.rhat, nan=0, posinf=1e9)
+    return float(rhat.max()), names[int(rhat.argmax())]
+
+
+def _lowest(ess: Array, names: list[str]) -> tuple[float, str]:
+    if np.isnan(ess).all():
+        return 0.0, names[0]
+    return float(np.nanmin(ess)), names[int(np.nanargmin(ess))]

@@ -1,0 +1,37 @@
+"""What importance weights say about an independence proposal."""
+
+import numpy as np
+
+from aestan.arrays import Array
+
+_FEWEST_IN_TAIL = 5
+
+
+def predicted_acceptance(log_weights: Array) -> float:
+    """From weights at draws of the target: E min(v, v′) for v = 1/w, which has mean 1 there."""
+    if not np.isfinite(log_weights).all():
+        return 0.0
+    inverse = np.sort(np.exp(log_weights.min() - log_weights))
+    count = len(inverse)
+    times_smaller = 2 * np.arange(count - 1, -1, -1)
+    return float(times_smaller @ inverse / (count * (count - 1)) / inverse.mean())
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The shape of the weights' tail (Vehtari et al. 2024), by Zhang and Stephens's estimate."""
+    finite = np.sort(log_weights[np.isfinite(log_weights)])
+    count = int(np.ceil(min(len(finite) / 5, 3 * np.sqrt(len(finite)))))
+    if count < _FEWEST_IN_TAIL:
+        return float("nan")
+    weights = np.exp(finite[-count - 1 :] - finite[-1])
+    excess = weights[1:] - weights[0]
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    if quartile <= 0:
+        return float("nan")
+    size = 30 + int(np.sqrt(count))
+    grid = 1 / excess[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-np.outer(grid, excess)).mean(axis=1)
+    likelihood = count * (np.log(-grid / shapes) - shapes - 1)
+    posterior = np.exp(likelihood - likelihood.max())
+    shape = np.log1p(-(grid @ posterior / posterior.sum()) * excess).mean()
+    return float((count * shape + 5) / (count + 10))

@@ -1,0 +1,111 @@
+"""What the pipeline needs from Stan. Points are unconstrained, one per row."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from aestan.arrays import Array
+from aestan.engines.payload import Payload
+from aestan.errors import AestanError, InputError
+from aestan.stan.program import Program
+
+# Stan's sampler columns in Stan's order, under ArviZ's names.
+STATS = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
+LP, ACCEPTANCE, STEP_SIZE, TREE_DEPTH, STEPS, DIVERGING, ENERGY = range(len(STATS))
+
+
+class ChainDied(AestanError):
+    """A chain stopped before its end."""
+
+
+@dataclass(frozen=True)
+class Nuts:
+    """One run of Stan's sampler. Warm-up adapts the step size, and from 150 on the metric too.
+
+    Chain c uses the random stream `stream + c` of the model's seed.
+    """
+
+    draws: int
+    stream: int
+    warmup: int = 0
+    keep_warmup: bool = False
+    step_size: float = 1.0
+    max_depth: int = 10
+    adapt_delta: float = 0.8
+
+    @property
+    def rows(self) -> int:
+        return self.draws + self.keep_warmup * self.warmup
+
+
+@dataclass(frozen=True)
+class Chains:
+    points: Array  # (chains, draws, dimension)
+    stats: Array  # (chains, draws, len(STATS))
+    step_size: Array  # (chains,), after warm-up
+    inv_metric: Array  # (chains, dimension), after warm-up
+
+    @staticmethod
+    def joined(parts: list["Chains"]) -> "Chains":
+        return Chains(
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.stats for part in parts]),
+            np.concatenate([part.step_size for part in parts]),
+            np.concatenate([part.inv_metric for part in parts]),
+        )
+
+
+class Model(Protocol):
+    """A program with its data. Its transformed data depend on the seed alone."""
+
+    def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
+        """A point of finite density: `given` constrained values, the rest uniform in ±radius."""
+
+    def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
+        """Log densities with the Jacobian, and gradients. NaN where Stan rejects the point.
+
+        Without `gradients` an engine may save their cost and leave them unset.
+        """
+
+    def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+        """One chain per row of `starts` and of the diagonal `inv_metric`, in parallel."""
+
+    def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
+        """Stan's CSV column names and values. No random numbers of the `earlier` draws recur."""
+
+
+class Engine(Protocol):
+    name: str
+    description: str
+    block: int  # draws per chain that are enough to hide the fixed price of a call
+    compile_seconds: float  # spent so far in the C++ compiler
+    printed: list[str]  # the first lines of the program's print statements
+
+    def load(self, program: Program, data: Payload, seed: int) -> Model:
+        """Raises InputError if Stan refuses the program or the data."""
+
+
+def refused_data(program: Program, data: Payload, message: str) -> InputError:
+    return InputError(
+        f"{data.origin}: Stan refused this data for {program.source.name}: "
+        f"{program.source.relocate(message)}\nCorrect the data or the declaration."
+    )
+
+
+def no_start(program: Program, chain: int, message: str) -> InputError:
+    return InputError(
+        f"{program.source.name}: chain {chain + 1} found no initial values with a finite log "
+        f"density and gradient. {program.source.relocate(message)}\n"
+        "Declare every parameter's bounds, or give --inits a file or a smaller radius such as 0.1."
+    )
+
+
+def remember_printed(printed: list[str], text: str) -> None:
+    """Print statements run once per gradient, so only the first few distinct lines are kept."""
+    for line in text.splitlines():
+        if len(printed) >= 20:
+            return
+        if line not in printed:
+            printed.append(line)

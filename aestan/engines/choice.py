@@ -1,0 +1,22 @@
+"""Which engine runs."""
+
+from aestan.engines import cmdstan_build
+from aestan.engines.base import Engine
+from aestan.engines.embedded import EmbeddedEngine
+from aestan.errors import InputError
+
+
+def choose_engine(name: str, notes: list[str]) -> Engine:
+    """`auto` is CmdStan where it is installed and usable, and otherwise the embedded engine."""
+    engine: Engine = EmbeddedEngine()
+    if name == "cmdstan" or (name == "auto" and cmdstan_build.is_configured()):
+        from aestan.engines.cmdstan import CmdStanEngine
+
+        try:
+            engine = CmdStanEngine()
+        except InputError as error:
+            if name == "cmdstan":
+                raise
+            notes.append(f"The embedded engine ran. {error}")
+    engine.printed.clear()
+    return engine

@@ -1,0 +1,121 @@
+"""Running chains on a Dask cluster. Workers need aestan and the same engine, and no shared disk."""
+
+import uuid
+import warnings
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from threading import Lock
+from typing import Any
+
+from aestan.arrays import Array
+from aestan.engines.base import ChainDied, Chains, Model, Nuts
+from aestan.engines.choice import choose_engine
+from aestan.engines.payload import Payload
+from aestan.errors import InputError
+from aestan.stan.program import Program
+from aestan.stan.source import Source
+
+_CONNECT_SECONDS = 5
+_WORKER_SECONDS = 60
+_MODELS_PER_WORKER = 2
+
+_loaded: OrderedDict[str, Model] = OrderedDict()
+_loading = Lock()
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """All that a worker needs to build the model."""
+
+    engine: str
+    source: Source
+    is_emitted: bool
+    data: Payload
+    seed: int
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    """A client for an address. A client that the caller made is left open."""
+    if not isinstance(scheduler, str):
+        yield scheduler
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install aestan with its [dask] extra.") from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler} ({error}). "
+            "Start one with `dask scheduler`, or leave out --scheduler."
+        ) from None
+    with client:
+        yield client
+
+
+class ClusterSampler:
+    """`Model.sample`, with one task per chain. The draws are those of a local run."""
+
+    def __init__(self, client: Any, shipment: Shipment) -> None:
+        self._client = client
+        self._key = uuid.uuid4().hex
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # A task, not scattered data: the scheduler can make it again if its worker dies.
+            self._shipment = client.submit(_keep, shipment, key=f"aestan-model-{self._key}")
+
+    def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+        from distributed import KilledWorker, wait
+
+        tasks = [
+            self._client.submit(
+                _sample,
+                self._key,
+                self._shipment,
+                starts[chain : chain + 1],
+                inv_metric[chain : chain + 1],
+                replace(nuts, stream=nuts.stream + chain),
+                key=f"aestan-chain-{self._key}-{nuts.stream + chain}",
+            )
+            for chain in range(len(starts))
+        ]
+        try:
+            while not all(task.done() for task in tasks):
+                try:
+                    wait(tasks, timeout=1)
+                except TimeoutError:
+                    self._require_workers()
+            return Chains.joined(self._client.gather(tasks))
+        except (KilledWorker, OSError, ImportError, InputError) as error:
+            raise ChainDied(f"The cluster could not run a chain: {error}") from None
+        finally:
+            for task in tasks:
+                task.release()
+
+    def _require_workers(self) -> None:
+        try:
+            self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise ChainDied(
+                f"The cluster has had no worker for {_WORKER_SECONDS} s. Start `dask worker`."
+            ) from None
+
+
+def _keep(shipment: Shipment) -> Shipment:
+    return shipment
+
+
+def _sample(key: str, shipment: Shipment, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+    with _loading:
+        if key not in _loaded:
+            program = Program(shipment.source, is_emitted=shipment.is_emitted)
+            engine = choose_engine(shipment.engine, [])
+            _loaded[key] = engine.load(program, shipment.data, shipment.seed)
+            if len(_loaded) > _MODELS_PER_WORKER:
+                _loaded.popitem(last=False)
+        model = _loaded[key]
+    return model.sample(starts, inv_metric, nuts)

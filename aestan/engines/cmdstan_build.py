@@ -1,0 +1,104 @@
+"""Finding CmdStan, and compiling programs into a cache outside the model's folder."""
+
+import hashlib
+import os
+import re
+import shutil
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import platformdirs
+
+from aestan.engines.processes import run_all
+from aestan.errors import AestanError, InputError
+from aestan.stan.source import Source
+
+_OLDEST = (2, 37)  # the first with the *_jacobian functions
+_EXE = ".exe" if sys.platform == "win32" else ""
+# cmdstanpy compiles in a process of its own, so that Ctrl-C can end make and the compiler with it.
+_COMPILE = "import sys, cmdstanpy; cmdstanpy.compile_stan_file(sys.argv[1])"
+_LOCATE = "import cmdstanpy; print(cmdstanpy.cmdstan_path())"
+
+
+@dataclass(frozen=True)
+class Installation:
+    path: Path
+    stan_version: str
+
+
+def is_configured() -> bool:
+    """Whether there is anything where cmdstanpy looks, without the second that it takes to ask."""
+    return bool(os.environ.get("CMDSTAN")) or any(Path("~/.cmdstan").expanduser().glob("cmdstan*"))
+
+
+def find_installation() -> Installation:
+    remedy = "Install it with `python -m cmdstanpy.install_cmdstan`, or use --engine embedded."
+    folder = os.environ.get("CMDSTAN")
+    if not folder and is_configured():
+        located = run_all([[sys.executable, "-c", _LOCATE]])[0]
+        folder = None if located.status else located.output.strip().splitlines()[-1]
+    stanc = Path(folder or "", "bin", f"stanc{_EXE}")
+    if not folder or not os.access(stanc, os.X_OK):
+        raise InputError(f"CmdStan was not found{f' in {folder}' if folder else ''}. {remedy}")
+    version = re.search(r"(\d+)\.(\d+)\.\d+", run_all([[str(stanc), "--version"]])[0].output)
+    if not version or (int(version[1]), int(version[2])) < _OLDEST:
+        raise InputError(f"The CmdStan in {folder} is older than 2.37. {remedy}")
+    return Installation(Path(folder).resolve(), version[0])
+
+
+def cache_folder() -> Path:
+    folder = Path(os.environ.get("AESTAN_CACHE") or platformdirs.user_cache_dir("aestan"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to the cache {folder}: {error.strerror}. "
+            "Set AESTAN_CACHE to another folder, or use --engine embedded."
+        ) from None
+    return folder.resolve()
+
+
+def executables(installation: Installation, sources: list[Source]) -> list[Path]:
+    """Compile, in parallel, those that the cache lacks."""
+    cache = cache_folder()
+    paths = [cache / f"{_key(installation, source)}{_EXE}" for source in sources]
+    missing = {
+        path: source for path, source in zip(paths, sources, strict=True) if not path.exists()
+    }
+    with tempfile.TemporaryDirectory(prefix="build-", dir=cache) as scratch:
+        files = [Path(scratch, f"model{n}.stan") for n in range(len(missing))]
+        for file, source in zip(files, missing.values(), strict=True):
+            file.write_text(source.text, encoding="utf-8")
+        results = run_all([[sys.executable, "-X", "utf8", "-c", _COMPILE, str(f)] for f in files])
+        for file, (path, source), result in zip(files, missing.items(), results, strict=True):
+            if result.status:
+                raise _failure(source, result.output, result.killed)
+            # The name appears only now, whole: a killed build is never taken for a finished one.
+            shutil.move(file.with_suffix(_EXE), path)
+    return paths
+
+
+def _key(installation: Installation, source: Source) -> str:
+    local = installation.path / "make" / "local"
+    options = local.read_bytes() if local.is_file() else b""
+    flags = [os.environ.get(name) for name in ("CXX", "CXXFLAGS", "STANCFLAGS", "STAN_THREADS")]
+    return hashlib.sha256(repr((installation, options, flags, source.text)).encode()).hexdigest()
+
+
+def _failure(source: Source, output: str, killed: bool) -> AestanError:
+    if refusal := re.search(
+        r"(?:Syntax|Semantic) error.*?(?=\n\S*make\S*: |\Z)", output, re.DOTALL
+    ):
+        return InputError(f"{source.relocate(refusal[0])}\nCorrect {source.name}.")
+    if killed or re.search(r"Killed|Terminated", output):
+        return AestanError(
+            f"The compile of {source.name} was killed, perhaps for lack of memory. Nothing of it "
+            "was kept. Run the command again, or use --engine embedded."
+        )
+    return AestanError(
+        f"CmdStan could not compile {source.name}:\n{output[-1500:].strip()}\n"
+        "Check the C++ toolchain, or use --engine embedded."
+    )

@@ -1,0 +1,50 @@
+"""Data as the JSON that both engines read. It is encoded once, however many programs use it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import orjson
+
+
+@dataclass(frozen=True)
+class Payload:
+    origin: str
+    members: tuple[bytes, ...] = ()
+
+    def plus(self, values: Mapping[str, Any]) -> "Payload":
+        return Payload(self.origin, (*self.members, _members(values)))
+
+    def json(self) -> bytes:
+        pieces = [piece for member in self.members if member for piece in (b",", member)]
+        return b"".join([b"{", *pieces[1:], b"}"])
+
+
+def fingerprint(value: Any) -> str:
+    """A hash of conformed data: of the numbers, not of how they were written."""
+    if isinstance(value, Mapping):
+        content = repr([(key, fingerprint(item)) for key, item in value.items()]).encode()
+    elif isinstance(value, list):
+        content = repr([fingerprint(item) for item in value]).encode()
+    else:
+        numbers = np.where(np.isnan(value), np.nan, value + 0.0).astype("<f8")
+        content = repr(numbers.shape).encode() + numbers.tobytes()
+    return hashlib.sha256(content).hexdigest()
+
+
+def _members(values: Mapping[str, Any]) -> bytes:
+    return b",".join(orjson.dumps(key) + b":" + _encode(item) for key, item in values.items())
+
+
+def _encode(value: Any) -> bytes:
+    if isinstance(value, Mapping):
+        return b"{" + _members(value) + b"}"
+    if isinstance(value, list):
+        return b"[" + b",".join(map(_encode, value)) + b"]"
+    array = np.asarray(value, order="C")
+    if array.ndim and array.size and np.isfinite(array).all():
+        return orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY)
+    return json.dumps(array.tolist()).encode()  # orjson would write NaN and infinity as null

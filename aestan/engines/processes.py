@@ -1,0 +1,66 @@
+"""Child processes that end when we do."""
+
+import os
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import IO
+
+from aestan.arrays import cores
+
+_KEPT_BYTES = 20_000
+
+
+@dataclass(frozen=True)
+class Finished:
+    status: int  # negative: the signal that killed it
+    output: str  # the end of standard output and error
+
+    @property
+    def killed(self) -> bool:
+        return self.status < 0
+
+
+def run_all(commands: Sequence[Sequence[str]]) -> list[Finished]:
+    """Run the commands, one per core at a time. Ctrl-C kills each with its descendants."""
+    started: list[tuple[subprocess.Popen[bytes], IO[bytes]]] = []
+    with ExitStack() as stack:
+        pause = 0.001
+        while (running := sum(p.poll() is None for p, _ in started)) or len(started) < len(
+            commands
+        ):
+            if running < cores() and len(started) < len(commands):
+                log = stack.enter_context(tempfile.TemporaryFile())
+                process = subprocess.Popen(
+                    commands[len(started)],
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                )
+                stack.callback(_kill, process)
+                started.append((process, log))
+            else:
+                time.sleep(pause)
+                pause = min(1.1 * pause, 0.02)
+        return [Finished(process.returncode, _tail(log)) for process, log in started]
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    """A killed compile may have left its compiler running, so this goes by the whole group."""
+    if process.poll() != 0:
+        with suppress(ProcessLookupError, PermissionError):
+            if hasattr(os, "killpg"):
+                os.killpg(process.pid, signal.SIGKILL)
+            else:
+                process.kill()
+        process.wait()
+
+
+def _tail(log: IO[bytes]) -> str:
+    log.seek(max(0, log.seek(0, os.SEEK_END) - _KEPT_BYTES))
+    return log.read().decode(errors="replace")

@@ -1,0 +1,62 @@
+"""A record's draws as ArviZ's groups, for the file and for memory alike."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aestan import __version__
+from aestan.arrays import Array
+from aestan.output.record import Record
+
+APPROXIMATE = (
+    "These draws are approximate: they lie on the decoder's surface, so intervals are too narrow, "
+    "often by a factor of three. Use --method auto for the posterior."
+)
+
+
+@dataclass
+class Group:
+    variables: dict[str, tuple[list[str], Array]] = field(default_factory=dict)
+    coords: dict[str, Array] = field(default_factory=dict)
+
+
+def arviz_groups(record: Record) -> dict[str, Group]:
+    layout, groups = record.layout, dict[str, Group]()
+
+    def add(
+        group_name: str, name: str, values: Array, lead: list[str], own: list[str] | None
+    ) -> None:
+        group = groups.setdefault(group_name, Group())
+        dims = lead + (own or [f"{name}_dim_{i}" for i in range(values.ndim - len(lead))])
+        group.variables[name] = (dims, values)
+        for dim, size in zip(dims, values.shape, strict=True):
+            group.coords[dim] = np.asarray(layout.coords.get(dim, np.arange(size)))
+
+    for name, values in record.variables.items():
+        group, stored = layout.place(name)
+        add(group, stored, values, ["chain", "draw"], layout.dims.get(name))
+    for name, values in record.stats.items():
+        add("sample_stats", name, values, ["chain", "draw"], None)
+    for name, values in record.observed.items():
+        add("observed_data", layout.place(name)[1], values, [], layout.dims.get(name))
+    return groups
+
+
+def headline(record: Record) -> dict[str, Any]:
+    """The attributes of every group: what a reader without aestan must still be told."""
+    account = record.account
+    attributes = {
+        "inference_library": "aestan",
+        "inference_library_version": __version__,
+        "engine": account.engine_description,
+        "method": account.method,
+        "latent_size": account.latent,
+        "seed": record.settings.seed,
+        "approximate": int(record.settings.approximate),
+        "complete": int(account.complete),
+        "check_passed": int(account.complete and not record.verdict.failures),
+    }
+    if warnings := [APPROXIMATE] * record.settings.approximate + record.verdict.failures:
+        attributes["warning"] = " ".join(warnings)
+    return attributes

@@ -1,0 +1,87 @@
+"""`fit`: from the user's files to a saved result."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from aestan.autoencoder.keras_backend import import_in_background
+from aestan.engines.payload import fingerprint
+from aestan.inputs.data import DataSource
+from aestan.output.checkpoints import Checkpoints
+from aestan.output.layout import Labels, Names, lay_out
+from aestan.output.record import Account, Record
+from aestan.output.result import Fit
+from aestan.problem import Inits, Problem, initial_points, load_problem, read_program
+from aestan.progress import Progress
+from aestan.run import Run
+from aestan.sampling.state import State
+from aestan.sampling.target import find_target
+from aestan.settings import checked_settings
+from aestan.supervision import FilePath, finish, surroundings
+
+
+def fit(
+    model: FilePath,
+    data: DataSource = None,
+    *,
+    latent: int | Literal["auto"] = "auto",
+    method: str = "auto",
+    autoencoder: str = "linear",
+    engine: str = "auto",
+    chains: int = 4,
+    draws: int = 1000,
+    seed: int | None = None,
+    warmup: int | None = None,
+    adapt_delta: float = 0.8,
+    max_depth: int = 10,
+    inits: Inits = None,
+    volume_correction: bool = True,
+    coords: Mapping[str, Sequence[Any]] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+    log_likelihood: Names = None,
+    posterior_predictive: Names = None,
+    observed_data: str | Sequence[str] | None = None,
+    scheduler: Any = None,
+    output: FilePath | None = None,
+    quiet: bool = False,
+) -> Fit:
+    """Sample the posterior of a Stan program. docs/interface.md describes each option.
+
+    Raises InputError for bad input, before any sampling. Draws that are approximate, incomplete or
+    doubtful come with an AestanWarning. Ctrl-C returns the draws so far, if there are any.
+    """
+    settings = checked_settings(locals())
+    labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data)
+    progress, notes = Progress(quiet), list[str]()
+    with surroundings(output, scheduler, inputs=(model, data, inits)) as (path, client):
+        with progress.stage("load"):
+            problem = load_problem(read_program(model), data, settings, notes)
+            progress.compile_seconds = lambda: problem.engine.compile_seconds
+            layout, observed = lay_out(problem, labels, notes)
+            starts = initial_points(problem, inits, settings.chains, notes)
+            if settings.autoencoder != "pca" and (settings.latent or settings.approximate):
+                import_in_background()
+            target = find_target(problem, starts, settings.latent, notes)
+        account = _account(problem, model, data, starts.shape[1], notes)
+        record = Record(settings, account, layout, problem.program.text, observed=observed)
+        state = State(starts, target.reduction)
+        checkpoints = Checkpoints(path, notes)
+        return finish(
+            Run(target, record, state, progress, checkpoints, client), checkpoints, own_output=False
+        )
+
+
+def _account(
+    problem: Problem, model: FilePath, data: DataSource, dimension: int, notes: list[str]
+) -> Account:
+    return Account(
+        model_path=str(Path(model).absolute()),
+        data_path=str(Path(data).absolute()) if isinstance(data, str | os.PathLike) else None,
+        data_fingerprint=fingerprint(problem.data),
+        engine=problem.engine.name,
+        engine_description=problem.engine.description,
+        parameters=[found.name for found in problem.program.declarations("parameters")],
+        dimension=dimension,
+        notes=notes,
+    )

@@ -1,0 +1,97 @@
+"""`resume`: a stored run taken further, without training again."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from aestan.engines.payload import fingerprint
+from aestan.errors import InputError
+from aestan.inputs.data import DataSource
+from aestan.output.checkpoints import Checkpoints
+from aestan.output.files import checkpoint_path
+from aestan.output.netcdf import read_record
+from aestan.output.record import Record
+from aestan.output.result import Fit
+from aestan.problem import Problem, load_problem, read_program
+from aestan.progress import Progress
+from aestan.run import Run
+from aestan.sampling.regression import find_regression
+from aestan.sampling.state import State
+from aestan.sampling.target import Target
+from aestan.settings import whole_number
+from aestan.stan.scanner import scan
+from aestan.supervision import FilePath, announced, finish, surroundings
+
+
+def resume(
+    file: FilePath,
+    *,
+    draws: int | None = None,
+    model: FilePath | None = None,
+    data: DataSource = None,
+    scheduler: Any = None,
+    quiet: bool = False,
+) -> Fit:
+    """Continue an interrupted run, or extend a finished one to `draws` per chain in all.
+
+    `model` and `data` are needed only if they have moved, or the data was a mapping.
+    """
+    path = Path(file)
+    path = path.with_suffix("") if path.suffix == ".partial" else path
+    with surroundings(path, scheduler, inputs=()) as (_, client):
+        stored = checkpoint_path(path) if checkpoint_path(path).exists() else path
+        record = read_record(stored)
+        state = State.from_arrays(record.arrays, record.account)
+        done = record.draws + state.pending_draws
+        wanted = record.settings.draws if draws is None else whole_number("draws", draws)
+        if wanted < done:
+            raise InputError(
+                f"{path} already has {done} draws per chain. --draws is the new total: "
+                f"give {done + wanted} to add {wanted}."
+            )
+        record.settings = replace(record.settings, draws=wanted)
+        progress = Progress(quiet, record.account.seconds)
+        with progress.stage("load"):
+            problem = _same_problem(record, path, model, data)
+            progress.compile_seconds = lambda: problem.engine.compile_seconds
+            folds = record.account.folded or state.reduction or state.plan is None
+            regression = find_regression(problem) if folds else None
+            target = Target(problem, state.starts[:4], regression, state.reduction)
+        if record.account.complete and wanted == done:
+            record.account.notes.append(
+                "The run was complete. To add draws, give --draws a new total."
+            )
+            return announced(Fit(record, path))
+        checkpoints = Checkpoints(path, record.account.notes)
+        run = Run(target, record, state, progress, checkpoints, client)
+        return finish(run, checkpoints, own_output=stored == path)
+
+
+def _same_problem(record: Record, file: Path, model: FilePath | None, data: DataSource) -> Problem:
+    account = record.account
+    remedy = "Restore it, name the original with --{}, or start a new fit."
+    model = model or _moved_with(file, account.model_path, "model")
+    program = read_program(model)
+    if [token.text for token in program.tokens] != [token.text for token in scan(record.source)]:
+        raise InputError(
+            f"The model {model} has changed since {file} was made. {remedy.format('model')}"
+        )
+    if data is None and account.data_path:
+        data = _moved_with(file, account.data_path, "data")
+    if data is None and account.data_fingerprint != fingerprint({}):
+        raise InputError(f"{file} was fitted to data from Python. Give the same again, as --data.")
+    settings = replace(record.settings, engine=account.engine)
+    problem = load_problem(program, data, settings, [])
+    if fingerprint(problem.data) != account.data_fingerprint:
+        raise InputError(
+            f"{problem.payload.origin} has changed since {file} was made. {remedy.format('data')}"
+        )
+    return problem
+
+
+def _moved_with(file: Path, stored: str, role: str) -> Path:
+    """An input where it was, or beside the fit if the folder has moved."""
+    for candidate in (Path(stored), file.parent / Path(stored).name):
+        if candidate.is_file():
+            return candidate
+    raise InputError(f"The {role} of {file} is no longer at {stored}. Name it with --{role}.")

@@ -1,0 +1,46 @@
+"""What `auto` does about a failed check: `latent`, then `full`, then Stan's own adaptation."""
+
+from dataclasses import replace
+
+from aestan.diagnostics.check import Verdict
+from aestan.sampling.plan import Plan, as_full, handed_over
+from aestan.sampling.presample import Presampled
+from aestan.sampling.target import Target
+from aestan.settings import Settings
+
+_CAREFUL_DELTA = 0.95
+_POOR_ESS_SHARE = 0.025
+_DOUBTFUL_ESS = 100  # per chain, as Stan warns
+
+
+def next_plan(
+    plan: Plan, verdict: Verdict, target: Target, pre: Presampled, settings: Settings
+) -> Plan | None:
+    total = settings.chains * settings.draws
+    ess = min(verdict.ess_bulk or 0, verdict.ess_tail or 0)
+    if plan.method == "latent" and settings.method == "auto":
+        # `full` is there to be had, so `latent` must do better than merely pass.
+        if verdict.failures or ess < min(_DOUBTFUL_ESS * settings.chains, total / 10):
+            return as_full(plan, target, pre, "the latent run failed its check")
+        return None
+    if plan.method != "full" or plan.stan_adapts or not verdict.failures:
+        return None
+    if verdict.diverged_often:
+        careful = handed_over(plan, f"a first run had {verdict.divergences} divergences")
+        return replace(careful, adapt_delta=_CAREFUL_DELTA)
+    # Too few draws fail in any coordinates, so only poor mixing is worth a second run.
+    if verdict.ess_bulk is not None and verdict.ess_bulk < _POOR_ESS_SHARE * total:
+        return handed_over(plan, "a first run mixed poorly")
+    return None
+
+
+def preferred(verdicts: list[Verdict]) -> int:
+    """The last attempt, unless it failed too and the `full` run before it was plainly better."""
+    last = len(verdicts) - 1
+    if last and verdicts[last].failures and verdicts[last - 1].acceptance is None:
+        first, second = verdicts[last - 1], verdicts[last]
+        if first.divergences <= second.divergences and (first.ess_bulk or 0) > (
+            second.ess_bulk or 0
+        ):
+            return last - 1
+    return last

@@ -1,0 +1,39 @@
+"""Learning coordinates for all of u, with as many axes as are worth their price per gradient."""
+
+import numpy as np
+
+from aestan.arrays import Array
+from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.misfit import Presamples, balanced_scale, closed_form, validated, whitened
+from aestan.sampling import cost
+from aestan.sampling.target import Target
+
+_MOST_PAID_AXES = 200
+_SMALLEST_STRETCH = np.log(1.1)
+
+
+def diagonal_coordinates(samples: Presamples) -> Coordinates:
+    scale = balanced_scale(samples.points, samples.gradients)
+    return Coordinates.diagonal(samples.points.mean(axis=0), scale)
+
+
+def full_coordinates(target: Target, samples: Presamples) -> Coordinates:
+    train, held_out = samples.split()
+    most = len(train) - 1 if target.reduction else min(len(train) // 2, _MOST_PAID_AXES)
+    subspace = closed_form(train, min(target.dimension, most), rounds=0)
+    every = validated(whitened(subspace, train), held_out)
+    log_stretch = np.log(every.stretch)
+    order = np.argsort(-np.abs(log_stretch), kind="stable")
+    rank = _best_rank(target, log_stretch[order])
+    return every.keeping(order[:rank]) if rank else diagonal_coordinates(samples)
+
+
+def _best_rank(target: Target, log_stretch: Array) -> int:
+    """Steps per effective draw grow with the widest axis left and with (Σ precision²)^¼."""
+    left = np.append(np.where(np.abs(log_stretch) > _SMALLEST_STRETCH, log_stretch, 0), 0)[::-1]
+    widest = np.maximum.accumulate(left)[::-1]
+    excess = np.cumsum(np.expm1(-4 * np.clip(left, -50, 0)))[::-1]
+    steps = np.exp(widest) * (target.dimension + excess) ** 0.25
+    ranks = np.arange(len(steps))
+    price = cost.gradient_seconds(target) + ranks * cost.axis_seconds(target)
+    return int(np.argmin(steps * (price + (ranks > 0) * cost.rotation_seconds(target))))

@@ -1,0 +1,212 @@
+"""Training the autoencoder, and deciding what Stan samples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aestan.arrays import Array
+from aestan.autoencoder import misfit
+from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.misfit import Presamples, Subspace
+from aestan.autoencoder.network import Autoencoder, Training
+from aestan.autoencoder.reconstruction import train_reconstruction
+from aestan.diagnostics.weights import predicted_acceptance
+from aestan.sampling import cost
+from aestan.sampling.correction import weights_at
+from aestan.sampling.learning import diagonal_coordinates, full_coordinates
+from aestan.sampling.presample import Presampled
+from aestan.sampling.target import Chart, Target
+from aestan.settings import Settings
+
+STAN_WARMUP = 1000
+
+_ENOUGH_ACCEPTANCE = 0.7
+_HIGHEST_WEIGHT = 2.5  # in log, above the median: more marks mass that proposals seldom reach
+_LARGEST_MISFIT = 3.0  # no size with more held-out misfit can reach that acceptance
+_WORTHWHILE = 1.3  # how much cheaper an effective draw must be for `latent` to be chosen
+_CHECKED_DRAWS = 200
+_KERAS_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: str
+    reason: str
+    size: int
+    chart: Chart
+    coordinates: Coordinates | None  # None for the paper's methods
+    autoencoder: Autoencoder  # on θ
+    misfit: Array  # held out, by latent size from 0
+    training: Training | None = None
+    predicted: float | None = None  # acceptance
+    stan_adapts: bool = False  # from the initial values, as plain Stan would
+    adapt_delta: float = 0.0  # at least
+
+
+def first_plan(target: Target, pre: Presampled, settings: Settings, notes: list[str]) -> Plan:
+    dimension = target.witnesses.shape[1]
+    if settings.latent and settings.latent > dimension:
+        notes.append(f"--latent {settings.latent} was lowered to the {dimension} parameters.")
+    size = min(settings.latent or 0, dimension)
+    if settings.approximate:
+        return _paper_plan(target, pre, settings, size or max(1, dimension // 10))
+    if settings.method != "latent" and not (pre.settled and pre.can_rotate):
+        plan = _full_plan(target, pre, diagonal_coordinates(pre.samples), "no rotation could run")
+        return plan if pre.settled else handed_over(plan, "pre-sampling did not settle")
+    if size:
+        return _sized_plan(target, pre, settings, size)
+    return _automatic_plan(target, pre, settings)
+
+
+def as_full(plan: Plan, target: Target, pre: Presampled, reason: str) -> Plan:
+    """`full` with the autoencoder of a `latent` plan."""
+    assert plan.coordinates
+    coordinates = misfit.validated(plan.coordinates, pre.samples.split()[1])
+    chart = target.full_chart(coordinates)
+    return replace(plan, method="full", reason=reason, chart=chart, coordinates=coordinates)
+
+
+def handed_over(plan: Plan, reason: str) -> Plan:
+    reason = f"{reason}, so Stan's own adaptation took over"
+    return replace(plan, method="full", reason=reason, size=0, chart=None, stan_adapts=True)
+
+
+def _sized_plan(target: Target, pre: Presampled, settings: Settings, size: int) -> Plan:
+    train, held_out = pre.samples.split()
+    subspace, training = misfit.closed_form(train, size, rounds=6), None
+    if settings.autoencoder == "linear":
+        subspace, training = misfit.keras_trained(subspace, pre.samples, settings.seed)
+    coordinates = misfit.whitened(subspace, train)
+    curve = misfit.misfit_by_size(subspace, held_out)
+    plan = replace(_latent_plan(target, coordinates, curve), training=training)
+    if settings.method == "full":
+        return as_full(plan, target, pre, "as asked")
+    predicted, passes = _Screen(target, pre.samples).judge(coordinates)
+    plan = replace(plan, predicted=predicted)
+    if settings.method == "latent":
+        return replace(plan, reason="as asked")
+    if passes:
+        return replace(plan, reason=f"pre-samples predict an acceptance of {predicted:.2f}")
+    verdict = "which is too low" if predicted < _ENOUGH_ACCEPTANCE else "but with outlying weights"
+    reason = f"pre-samples predict an acceptance of {predicted:.2f} for latent, {verdict}"
+    return as_full(plan, target, pre, reason)
+
+
+def _automatic_plan(target: Target, pre: Presampled, settings: Settings) -> Plan:
+    train, held_out = pre.samples.split()
+    most = target.dimension if settings.method == "latent" else target.dimension // 2
+    subspace = misfit.closed_form(train, max(1, min(most, len(train) // 2, 200)), rounds=1)
+    curve = misfit.misfit_by_size(subspace, held_out)
+    plan = (
+        None if settings.method == "full" else _best_latent(target, pre, settings, subspace, curve)
+    )
+    if plan is None:
+        reason = (
+            "as asked" if settings.method == "full" else "no latent size is both right and faster"
+        )
+        plan = _full_plan(target, pre, full_coordinates(target, pre.samples), reason, subspace)
+
+    per_draw = pre.steps * cost.gradient_seconds(
+        target, plan.size if plan.method == "latent" else None
+    )
+    repays = _KERAS_SHARE * settings.chains * settings.draws * per_draw > cost.KERAS_SECONDS
+    if settings.autoencoder == "linear" and repays and 0 < plan.size < target.dimension:
+        return _trained_on(plan, target, pre, settings)
+    return plan
+
+
+def _trained_on(plan: Plan, target: Target, pre: Presampled, settings: Settings) -> Plan:
+    """Let Keras improve on a size that the closed form chose."""
+    assert plan.coordinates
+    start = Subspace(plan.coordinates.scale, plan.coordinates.axes)
+    subspace, training = misfit.keras_trained(start, pre.samples, settings.seed)
+    if min(training.held_out) > 0.95 * training.held_out[0]:
+        return replace(plan, training=training)
+    trained = _latent_plan(target, misfit.whitened(subspace, pre.samples.split()[0]), plan.misfit)
+    trained = replace(trained, reason=plan.reason, training=training, predicted=plan.predicted)
+    return trained if plan.method == "latent" else as_full(trained, target, pre, plan.reason)
+
+
+def _best_latent(
+    target: Target, pre: Presampled, settings: Settings, subspace: Subspace, curve: Array
+) -> Plan | None:
+    """The size with the cheapest effective draw. None where `full` is about as cheap."""
+    forced, largest = settings.method == "latent", len(curve) - 1
+    full_price = _draw_seconds(target, None)
+    best_price, best = (np.inf if forced else full_price / _WORTHWHILE), None
+    screen, train = _Screen(target, pre.samples), pre.samples.split()[0]
+    for size in np.unique(
+        np.geomspace(1, largest, 2 + int(3 * np.log2(largest))).round().astype(int)
+    ):
+        last_resort = forced and best is None and size == largest
+        price = _draw_seconds(target, size)
+        if price > best_price or (curve[size] > _LARGEST_MISFIT and not last_resort):
+            continue
+        coordinates = misfit.whitened(subspace.first(size), train)
+        predicted, passes = screen.judge(coordinates)
+        price *= (2 - predicted) / max(predicted, 1e-9)  # the autocorrelation of repeats
+        if last_resort or (passes and price < best_price):
+            best_price, best = price, (coordinates, predicted)
+    if best is None:
+        return None
+    reason = "as asked" if forced else f"pre-samples predict an acceptance of {best[1]:.2f}"
+    return replace(_latent_plan(target, best[0], curve), reason=reason, predicted=best[1])
+
+
+def _draw_seconds(target: Target, latent: int | None) -> float:
+    """NUTS takes about 3·d^¼ steps on a Gaussian. A latent draw pays for its weight too."""
+    steps = 3 * (latent or target.dimension) ** 0.25 + 1
+    weight = cost.gradient_seconds(target) + cost.output_seconds(target) if latent else 0
+    return steps * cost.gradient_seconds(target, latent) + weight + cost.output_seconds(target)
+
+
+class _Screen:
+    """Pre-samples come from the posterior, so they show mass that a proposal would never visit."""
+
+    def __init__(self, target: Target, samples: Presamples) -> None:
+        self._target = target
+        self._points = samples.points[-_CHECKED_DRAWS:]
+        self._held_out = len(samples.split()[1])
+        self._density = np.zeros(0)
+
+    def judge(self, coordinates: Coordinates) -> tuple[float, bool]:
+        """The predicted acceptance, and whether `latent` can be trusted."""
+        density_at = self._target.density
+        if not self._density.size:
+            self._density = density_at(self._points)
+        weights = weights_at(coordinates, self._points, self._density, density_at)
+        predicted = predicted_acceptance(weights[-self._held_out :])
+        modest = weights.max() - np.median(weights) < _HIGHEST_WEIGHT
+        return predicted, bool(predicted >= _ENOUGH_ACCEPTANCE and modest)
+
+
+def _latent_plan(target: Target, coordinates: Coordinates, curve: Array) -> Plan:
+    linear = coordinates.slice()
+    chart = target.slice_chart(linear)
+    return Plan("latent", "", coordinates.rank, chart, coordinates, target.in_theta(linear), curve)
+
+
+def _full_plan(
+    target: Target,
+    pre: Presampled,
+    coordinates: Coordinates,
+    reason: str,
+    subspace: Subspace | None = None,
+) -> Plan:
+    train, held_out = pre.samples.split()
+    subspace = subspace or misfit.closed_form(train, 1, rounds=0)
+    # With no axis worth its price, the report and the export still show the leading one.
+    shown = coordinates if coordinates.rank else misfit.whitened(subspace.first(1), train)
+    curve = misfit.misfit_by_size(subspace, held_out)
+    chart = target.full_chart(coordinates)
+    autoencoder = target.in_theta(shown.slice())
+    return Plan("full", reason, coordinates.rank, chart, coordinates, autoencoder, curve)
+
+
+def _paper_plan(target: Target, pre: Presampled, settings: Settings, size: int) -> Plan:
+    points = target.lift(pre.samples.points, np.random.default_rng([settings.seed, 2]))[0]
+    autoencoder, training = train_reconstruction(
+        points, size, kind=settings.autoencoder, seed=settings.seed
+    )
+    chart = target.unreduced().slice_chart(autoencoder)
+    return Plan(settings.method, "as asked", size, chart, None, autoencoder, np.zeros(0), training)

@@ -1,0 +1,72 @@
+"""A set of chains that Stan advances one short run at a time."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Protocol
+
+import numpy as np
+
+from aestan.arrays import Array
+from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts
+
+_METRIC_WARMUP = 150  # the shortest warm-up in which Stan adapts the metric
+FIRST_STREAM = 10_000  # those below give the initial values
+
+
+class Sampler(Protocol):
+    def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains: ...
+
+
+@dataclass
+class Walk:
+    """All that the next run depends on, so that any split into runs can be repeated or resumed."""
+
+    points: Array  # (chains, dimension)
+    inv_metric: Array  # (chains, dimension)
+    step_size: Array  # (chains,)
+    stream: int = FIRST_STREAM
+    steps: float = 15.0  # leapfrog steps per draw, lately
+
+    def draw(self, sampler: Sampler, draws: int, depth: int, jitter: float = 1.0) -> Chains:
+        step_size = jitter * self.step_size
+        chains = self._run(sampler, step_size, Nuts(draws, self.stream, max_depth=depth))
+        chains.stats[..., STEP_SIZE] = step_size[:, None]
+        return chains
+
+    def warm_up(self, sampler: Sampler, iterations: int, depth: int, delta: float) -> Chains:
+        """Stan's own adaptation."""
+        nuts = Nuts(0, self.stream, iterations, True, max_depth=depth, adapt_delta=delta)
+        chains = self._run(sampler, self.step_size, nuts)
+        if iterations < _METRIC_WARMUP:
+            self.step_size = self.step_size * chains.step_size
+        else:
+            self.step_size, self.inv_metric = chains.step_size, chains.inv_metric
+        return chains
+
+    def tune(self, sampler: Sampler, draws: int, depth: int, delta: float) -> Chains:
+        """Draw, then move the step size toward Stan's `delta`, with all chains as evidence.
+
+        Stan's dual averaging restarts with wild swings in every run and sees one chain. For a
+        Gaussian the acceptance is 2Φ(−c·step²), which gives the next step size directly.
+        """
+        chains = self.draw(sampler, draws, depth)
+        # Stan's warm-up ends above the acceptance that it aims at, and users count on that.
+        acceptance = delta + (1 - delta) / 4
+        seen = np.clip(np.nan_to_num(chains.stats[..., ACCEPTANCE]).mean(axis=1), 0.01, 0.9995)
+        quantile = NormalDist().inv_cdf
+        factor = np.clip(np.sqrt(quantile(acceptance / 2) / quantile(seen.mean() / 2)), 0.4, 2)
+        if chains.stats[..., DIVERGING].any():
+            factor = min(factor, 0.9)
+        # A chain that the common step size holds still is in a narrower place than the others.
+        self.step_size = self.step_size * np.where(seen < 0.2, 0.3, factor)
+        return chains
+
+    def share_step_size(self) -> None:
+        self.step_size = np.full_like(self.step_size, np.median(self.step_size))
+
+    def _run(self, sampler: Sampler, step_size: Array, nuts: Nuts) -> Chains:
+        # An engine takes one step size for all chains, so each chain's goes into its metric.
+        chains = sampler.sample(self.points, self.inv_metric * step_size[:, None] ** 2, nuts)
+        self.points, self.stream = chains.points[:, -1], self.stream + len(self.points)
+        self.steps = float(chains.stats[:, -50:, STEPS].mean())
+        return chains

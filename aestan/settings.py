@@ -1,0 +1,93 @@
+"""The options of a fit, checked."""
+
+import math
+import numbers
+import secrets
+from dataclasses import dataclass, fields
+from typing import Any
+
+from aestan import limits
+from aestan.errors import InputError
+
+METHODS = ("auto", "latent", "full", "paper", "ae-hmc")
+APPROXIMATE_METHODS = ("paper", "ae-hmc")
+AUTOENCODERS = ("linear", "tanh", "pca")
+ENGINES = ("auto", "cmdstan", "embedded")
+
+_LARGEST_INT = 2**31 - 1
+_RANGES = {
+    "latent": (1, _LARGEST_INT),
+    "chains": (1, limits.CHAINS),
+    "draws": (1, _LARGEST_INT),
+    "warmup": (0, _LARGEST_INT),
+    "max_depth": (1, 30),
+    "seed": (0, 2**32 - 1),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """They are stored with the fit, as JSON. None for `latent` or `warmup` means automatic."""
+
+    seed: int
+    latent: int | None = None
+    method: str = "auto"
+    autoencoder: str = "linear"
+    engine: str = "auto"
+    chains: int = 4
+    draws: int = 1000
+    warmup: int | None = None
+    adapt_delta: float = 0.8
+    max_depth: int = 10
+    volume_correction: bool = True
+
+    @property
+    def approximate(self) -> bool:
+        return self.method in APPROXIMATE_METHODS
+
+
+def checked_settings(options: dict[str, Any]) -> Settings:
+    """Settings from those of `options` that are settings."""
+    values = {f.name: options[f.name] for f in fields(Settings) if f.name in options}
+    if values.get("seed") is None:
+        values["seed"] = secrets.randbelow(_LARGEST_INT)
+    if isinstance(values.get("latent"), str) and values["latent"] == "auto":
+        values["latent"] = None
+    for name in _RANGES.keys() & values.keys():
+        if values[name] is not None or name not in ("latent", "warmup"):
+            values[name] = whole_number(name, values[name])
+    for name, choices in (("method", METHODS), ("autoencoder", AUTOENCODERS), ("engine", ENGINES)):
+        if values.get(name, choices[0]) not in choices:
+            raise InputError(f"--{name} is {values[name]!r}. Choose from {', '.join(choices)}.")
+    delta = values.get("adapt_delta", Settings.adapt_delta)
+    if not (isinstance(delta, numbers.Real) and math.isfinite(delta) and 0 < float(delta) < 1):
+        raise InputError(
+            f"--adapt-delta is {delta!r}. Give a number between 0 and 1, such as 0.95."
+        )
+    settings = Settings(**values | {"adapt_delta": float(delta)})
+    _check_combination(settings)
+    return settings
+
+
+def whole_number(name: str, value: Any) -> int:
+    low, high = _RANGES[name]
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not low <= int(value) <= high:
+        remedy = f"Give a whole number from {low} to {high:,}{', or auto' * (name == 'latent')}."
+        raise InputError(f"--{name.replace('_', '-')} is {value!r}. {remedy}")
+    return int(value)
+
+
+def _check_combination(settings: Settings) -> None:
+    if settings.autoencoder == "tanh" and not settings.approximate:
+        raise InputError(
+            f"--autoencoder tanh cannot serve --method {settings.method}, whose correction needs a "
+            "linear decoder. Use it with --method paper or ae-hmc, or leave it out."
+        )
+    if settings.method == "ae-hmc" and settings.engine == "cmdstan":
+        raise InputError(
+            "--method ae-hmc needs a gradient from Stan at every step, and CmdStan would start a "
+            "process for each. Use --engine embedded."
+        )
+    if not settings.volume_correction and settings.method != "ae-hmc":
+        raise InputError("--no-volume-correction belongs to --method ae-hmc. Leave it out.")

@@ -1,0 +1,114 @@
+"""A program's text with its includes written out, and the way back to the user's lines."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from aestan import limits
+from aestan.errors import InputError
+from aestan.inputs.files import decode, read_bytes
+from aestan.stan.scanner import scan
+
+_PLACE = re.compile(r"'[^'\n]*', line (\d+), column (\d+)(?: to (?:line \d+, )?column \d+)?")
+_EXCERPT = re.compile(r"\n *-{20,}\n.*?\n *-{20,}\n", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Source:
+    text: str
+    name: str = "the emitted program"
+    origins: tuple[tuple[str, int], ...] = ()  # the file and line behind each line of `text`
+
+    def where(self, line: int) -> str:
+        if self.origins:
+            file, own_line = self.origins[min(max(line, 1), len(self.origins)) - 1]
+            return f"{file}, line {own_line}"
+        return f"{self.name}, line {line}"
+
+    def relocate(self, message: str) -> str:
+        """Stan's message, with its places and its excerpt pointing into the user's files."""
+        place = _PLACE.search(message)
+        lines = self.text.split("\n")
+        if place and 0 < int(place[1]) <= len(lines):
+            column = int(place[2])
+            skipped = max(0, column - 80)
+            shown = lines[int(place[1]) - 1][skipped : column + 80].replace("\t", " ")
+            excerpt = f"\n  {shown}\n  {' ' * (column - skipped)}^"
+            message = _EXCERPT.sub(lambda _: excerpt, message, count=1)
+        return _PLACE.sub(lambda m: f"{self.where(int(m[1]))}, column {m[2]}", message).strip()
+
+
+def read_source(path: Path) -> Source:
+    lines = _Includes(path.parent).lines(path, ())
+    source = Source(
+        "\n".join(text for text, _ in lines), str(path), tuple(origin for _, origin in lines)
+    )
+    _check_nesting(source)
+    return source
+
+
+class _Includes:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.bytes_read = 0
+
+    def lines(self, path: Path, within: tuple[Path, ...]) -> list[tuple[str, tuple[str, int]]]:
+        content = read_bytes(path, limits.PROGRAM_BYTES)
+        self.bytes_read += len(content) + 1024  # so that countless tiny includes count too
+        if self.bytes_read > limits.PROGRAM_BYTES + 1024:
+            raise InputError(
+                f"{path}: with its includes the program is over the limit of "
+                f"{limits.PROGRAM_BYTES // 2**20} MB. Move long literals into the data."
+            )
+        text = decode(content, str(path))
+        within = (*within, path.resolve())
+        lines: list[tuple[str, tuple[str, int]]] = []
+        at, line = 0, 1
+        for token in (token for token in scan(text) if token.kind == "include"):
+            lines += _numbered(text[at : token.start], path, line)
+            line += text.count("\n", at, token.end)
+            name = token.text.removeprefix("#include").strip().strip("\"'<>")
+            lines += self.lines(self.find(name, path, line, within), within)
+            at = token.end
+        return lines + _numbered(text[at:], path, line)
+
+    def find(self, name: str, includer: Path, line: int, within: tuple[Path, ...]) -> Path:
+        place = f"{includer}, line {line}"
+        candidates = (self.folder / name, includer.parent / name)
+        found = next((path for path in candidates if _is_file(path)), None)
+        if found is None:
+            raise InputError(
+                f"{place}: cannot find the include {name!r}. "
+                f"Give its path from the model's folder, {self.folder}."
+            )
+        if found.resolve() in within:
+            raise InputError(f"{place}: {name!r} includes itself. Remove one #include.")
+        if len(within) > limits.INCLUDE_DEPTH:
+            raise InputError(
+                f"{place}: includes are nested past the limit of {limits.INCLUDE_DEPTH}. "
+                "Include the files from the model itself."
+            )
+        return found
+
+
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:
+        return False
+
+
+def _numbered(text: str, path: Path, first: int) -> list[tuple[str, tuple[str, int]]]:
+    return [(line, (str(path), n)) for n, line in enumerate(text.split("\n"), first)]
+
+
+def _check_nesting(source: Source) -> None:
+    depth = 0
+    for token in scan(source.text):
+        depth += (token.text in ("(", "[", "{")) - (token.text in (")", "]", "}"))
+        if depth > limits.NESTING:
+            line = source.text.count("\n", 0, token.start) + 1
+            raise InputError(
+                f"{source.where(line)}: brackets are nested past the limit of {limits.NESTING}. "
+                "Split the expression or the block."
+            )
