@@ -19,7 +19,7 @@ from aestan.problem import Inits, initial_points, load_problem, read_program
 from aestan.progress import Progress
 from aestan.sampling.plan import STAN_WARMUP
 from aestan.settings import Settings
-from aestan.stan.columns import as_table, as_variables
+from aestan.stan.columns import as_table, as_variables, select
 from aestan.supervision import FilePath
 
 _PLAIN_STREAM = 5000
@@ -114,17 +114,14 @@ class Comparison:
 
 
 def compare(model: FilePath, data: DataSource = None, **options: Any) -> Comparison:
-    """Run `fit` with these options, then plain Stan on the same engine, and compare the parameters."""
+    """Run `fit` with these options, then plain Stan on its engine, and compare the parameters."""
     began = time.perf_counter()
     result = fit(model, data, **options)
     if not result.complete:
         raise KeyboardInterrupt
     record = result._record
     seconds = time.perf_counter() - began - record.account.seconds.get("compile", 0)
-    wanted = [n for n in record.variables if n.split(".")[0] in record.account.parameters]
-    own = _Side(
-        {n: record.variables[n] for n in wanted or record.variables}, record.verdict, seconds
-    )
+    own = _Side(record.parameters or record.variables, record.verdict, seconds)
     settings = replace(record.settings, engine=record.account.engine)
     with Progress(options.get("quiet", False)).stage("plain Stan"):
         plain = plain_stan(model, data, settings, options.get("inits"))
@@ -156,8 +153,7 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
     names, values = problem.model.outputs(np.concatenate(points), 0)
     seconds = time.perf_counter() - began - problem.engine.compile_seconds
     variables = as_variables(names, values.reshape(*points.shape[:2], -1))
-    declared = {found.name for found in problem.program.declarations("parameters")}
-    parameters = {n: v for n, v in variables.items() if n.split(".")[0] in declared}
+    parameters = select(variables, [d.name for d in problem.program.declarations("parameters")])
     return _Side(variables, check(parameters, {}, stats, "full", settings), seconds)
 
 

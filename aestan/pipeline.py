@@ -18,6 +18,7 @@ from aestan.run import Run
 from aestan.sampling.state import State
 from aestan.sampling.target import find_target
 from aestan.settings import checked_settings
+from aestan.stan.constraints import free_size
 from aestan.supervision import FilePath, finish, surroundings
 
 
@@ -75,13 +76,15 @@ def fit(
 def _account(
     problem: Problem, model: FilePath, data: DataSource, dimension: int, notes: list[str]
 ) -> Account:
+    parameters = problem.program.declarations("parameters")
     return Account(
         model_path=str(Path(model).absolute()),
         data_path=str(Path(data).absolute()) if isinstance(data, str | os.PathLike) else None,
         data_fingerprint=fingerprint(problem.data),
         engine=problem.engine.name,
         engine_description=problem.engine.description,
-        parameters=[found.name for found in problem.program.declarations("parameters")],
+        parameters=[found.name for found in parameters],
+        free_sizes=problem.constants.integers([free_size(p.type) for p in parameters]) or [],
         dimension=dimension,
         notes=notes,
     )

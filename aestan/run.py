@@ -20,7 +20,7 @@ from aestan.sampling.presample import presample
 from aestan.sampling.state import State
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import FIRST_STREAM, Sampler
-from aestan.stan.columns import as_variables
+from aestan.stan.columns import as_variables, select
 from aestan.stan.emit import emit_for_sampling
 from aestan.stan.program import OUTPUT_BLOCKS
 
@@ -249,7 +249,7 @@ class Run:
 
     def _check(self, variables: dict[str, Array], stats: dict[str, Array]) -> Verdict:
         account = self.record.account
-        parameters = {k: v for k, v in variables.items() if k.split(".")[0] in account.parameters}
+        parameters = select(variables, account.parameters)
         derived = {k: v for k, v in variables.items() if k not in parameters}
         return check(parameters, derived, stats, account.method, self.settings)
 

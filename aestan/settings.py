@@ -64,7 +64,8 @@ def checked_settings(options: dict[str, Any]) -> Settings:
         raise InputError(
             f"--adapt-delta is {delta!r}. Give a number between 0 and 1, such as 0.95."
         )
-    settings = Settings(**values | {"adapt_delta": float(delta)})
+    values["adapt_delta"] = float(delta)
+    settings = Settings(**values)
     _check_combination(settings)
     return settings
 

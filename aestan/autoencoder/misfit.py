@@ -136,7 +136,7 @@ def misfit_in(coordinates: Coordinates, samples: Presamples) -> float:
 
 
 def validated(coordinates: Coordinates, held_out: Presamples) -> Coordinates:
-    """Correct the stretches by new draws: axes chosen from few draws look more extreme than they are.
+    """Correct the stretches by new draws: axes from few draws look more extreme than they are.
 
     Most axes share one factor of shrinkage. Those that stand out from it go by the new draws.
     """

@@ -24,7 +24,7 @@ class Moments:
 
 @dataclass(frozen=True)
 class Agreement:
-    """Per column: the gap in means in reference SDs, the ratio of SDs, and each in standard errors."""
+    """Per column: the gap in means in reference SDs, the ratio of SDs, and both as z-scores."""
 
     mean_gap: Array
     sd_ratio: Array

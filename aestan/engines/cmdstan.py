@@ -238,7 +238,7 @@ class _Original:
         )
         engine.compile(program.source, *(Source(companion.text) for companion in companions))
         self._own = _Emitted(engine, program, data, seed)
-        self._first_point = np.zeros(0)
+        self._first_point: Array = np.zeros(0)
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         return self._own.start(chain, radius, given)
@@ -270,21 +270,23 @@ class _Original:
         flat = self._companion(
             emit_for_sampling(self._program, Decoder("identity", points.shape[1], {}))
         )
-        own = np.array([self._own_density(point) for point in points])
-        if not same_density((own[:, 0], own[:, 1:]), flat.log_density(points)):
+        if not same_density(self._own_density, points, flat.log_density(points)):
             raise AestanError(
                 f"aestan's rewrite of {self._program.source.name} has another density than the "
                 "program itself. Use --engine embedded, and please report this."
             )
         return flat
 
-    def _own_density(self, point: Array) -> Array:
+    def _own_density(self, points: Array) -> tuple[Array, Array]:
+        table = np.full((len(points), 1 + points.shape[1]), np.nan)
         with self._own.scratch() as folder:
-            (folder / "in.json").write_bytes(Payload("").plus({"params_r": point}).json())
-            method = ["method=log_prob", f"unconstrained_params={folder / 'in.json'}", "jacobian=1"]
-            if self._own.run([self._own.command(method, folder / "out.csv")])[0].status:
-                return np.full(1 + len(point), np.nan)
-            return _read_csv(folder / "out.csv")[1][0]
+            given, found = folder / "in.json", folder / "out.csv"
+            method = ["method=log_prob", f"unconstrained_params={given}", "jacobian=1"]
+            for row, point in enumerate(points):
+                given.write_bytes(Payload("").plus({"params_r": point}).json())
+                if not self._own.run([self._own.command(method, found)])[0].status:
+                    table[row] = _read_csv(found)[1][0]
+        return table[:, 0], table[:, 1:]
 
     def _companion(self, emitted: Emitted) -> _Emitted:
         program = Program(Source(emitted.text), is_emitted=True)

@@ -71,7 +71,7 @@ def write_or_rescue(path: Path, content: bytes | memoryview) -> None:
 
 @contextmanager
 def claimed(path: Path, *, next_free: bool = False) -> Iterator[Path]:
-    """The sole right to write `path`. With `next_free`, fit-2.nc and so on stand in for a used name."""
+    """The sole right to write `path`. With `next_free`, fit-2.nc and so on stand in if used."""
     from filelock import FileLock, Timeout
 
     number, chosen = 1, path

@@ -55,7 +55,7 @@ def read_record(path: Path) -> Record:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:
         with h5py.File(path, "r", locking=False) as file:
-            version = int(file.attrs[_VERSION_KEY])
+            version = int(np.asarray(file.attrs[_VERSION_KEY]).item())
             if version > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format version {version}, from a newer aestan; this one reads "

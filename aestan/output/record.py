@@ -6,6 +6,8 @@ from typing import Any
 from aestan.arrays import Array
 from aestan.diagnostics.check import Verdict
 from aestan.settings import Settings
+from aestan.stan.columns import select
+from aestan.stan.emit import Template
 
 
 @dataclass
@@ -30,6 +32,7 @@ class Account:
     engine: str
     engine_description: str
     parameters: list[str]
+    free_sizes: list[int]  # of each parameter, unconstrained; empty if unknown
     dimension: int = 0  # unconstrained
     dropped: int = 0  # directions drawn exactly from the prior
     method: str = ""
@@ -37,7 +40,7 @@ class Account:
     latent: int = 0
     trained_by_keras: bool = False
     folded: str | None = None  # the coefficients' name
-    template: str | None = None
+    template: Template = "identity"
     complete: bool = False
     seconds: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -60,6 +63,10 @@ class Record:
     @property
     def draws(self) -> int:
         return next((values.shape[1] for values in self.variables.values()), 0)
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        return select(self.variables, self.account.parameters)
 
     def under(self, prefix: str) -> dict[str, Array]:
         """The arrays named `prefix.*`, without that prefix."""

@@ -14,6 +14,7 @@ from aestan.output.files import check_writable, checkpoint_path, write_or_rescue
 from aestan.output.groups import arviz_groups, headline
 from aestan.output.netcdf import read_record, to_bytes
 from aestan.output.record import Record
+from aestan.output.stan_csv import STAN_STATS
 from aestan.output.summary import cautions, facts, summary_text, verdict_line
 from aestan.stan.columns import as_table
 from aestan.templates import render
@@ -21,16 +22,6 @@ from aestan.templates import render
 if TYPE_CHECKING:
     import pandas
 
-# ArviZ's names for the sampler's statistics, and Stan's.
-STAN_STATS = {
-    "lp": "lp__",
-    "acceptance_rate": "accept_stat__",
-    "step_size": "stepsize__",
-    "tree_depth": "treedepth__",
-    "n_steps": "n_leapfrog__",
-    "diverging": "divergent__",
-    "energy": "energy__",
-}
 _ROWS_IN_HTML = 10
 
 

@@ -43,8 +43,8 @@ class Drawer:
         walk = Walk(points, np.ones(points.shape), np.ones(chains), stream)
         if plan.method == "ae-hmc":
             walk = replace(walk, points=self.loaded.decode(points), step_size=np.full(chains, 0.1))
-            warmup = _AE_HMC_WARMUP if settings.warmup is None else settings.warmup
-            self._ae_hmc().draw(walk, warmup, adapt_from=0)
+            iterations = _AE_HMC_WARMUP if settings.warmup is None else settings.warmup
+            self._ae_hmc().draw(walk, iterations, adapt_from=0)
             return walk
 
         warmup, delta = settings.warmup, max(settings.adapt_delta, plan.adapt_delta)

@@ -8,10 +8,10 @@ import numpy as np
 from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.misfit import Presamples, balanced_scale, misfit_in
-from aestan.engines.base import LP
+from aestan.engines.base import LP, ChainDied
 from aestan.sampling.learning import diagonal_coordinates, full_coordinates
 from aestan.sampling.target import BadRewrite, Loaded, Target
-from aestan.sampling.walk import Walk
+from aestan.sampling.walk import METRIC_WARMUP, Walk
 from aestan.settings import Settings
 
 # (iterations per chain, tree depth), each time followed by new scales.
@@ -101,7 +101,13 @@ def _find_the_mass(
     walk = Walk(starts, inv_metric, np.full(len(starts), 0.25))
     level = np.full(len(starts), np.nan)
     for iterations, depth in _WINDOWS:
-        chains = walk.warm_up(model, iterations, min(depth, settings.max_depth), 0.7)
+        try:
+            chains = walk.warm_up(model, iterations, min(depth, settings.max_depth), 0.7)
+        except ChainDied:
+            # Scales from far out in a tail can defeat Stan's search for a step size.
+            walk = Walk(starts, np.ones(starts.shape), np.ones(len(starts)), walk.stream)
+            walk.warm_up(model, METRIC_WARMUP, settings.max_depth, settings.adapt_delta)
+            chains = walk.draw(model, iterations, settings.max_depth)
         advance(iterations * len(starts))
         gradients = model.log_density(np.concatenate(chains.points))[1].reshape(chains.points.shape)
         walk.inv_metric = balanced_scale(chains.points, gradients, np.sqrt(walk.inv_metric)) ** 2

@@ -4,7 +4,7 @@ Its own vector is u: the unconstrained θ, or the reduced one where a regression
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -118,7 +118,7 @@ class Target:
         return Decoder("slice", network.inputs, weights)
 
     def load(self, chart: Chart, near: Array) -> Loaded:
-        """The program for a chart, compared with the original at its versions of the u in `near`."""
+        """The program for a chart, compared with the original near the given u."""
         return (
             self.base if chart is None else self._load(chart, chart.encode(near[:_VERIFIED_POINTS]))
         )
@@ -133,7 +133,7 @@ class Target:
         except InputError as error:
             raise BadRewrite(f"the engine refused it ({str(error).splitlines()[0]})") from None
         loaded = Loaded(chart, model, program, data)
-        if not same_density(self._original_density(loaded, z), model.log_density(z)):
+        if not same_density(partial(self._original_density, loaded), z, model.log_density(z)):
             raise BadRewrite("its density differs from the original's")
         return loaded
 

@@ -9,7 +9,7 @@ import numpy as np
 from aestan.arrays import Array
 from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts
 
-_METRIC_WARMUP = 150  # the shortest warm-up in which Stan adapts the metric
+METRIC_WARMUP = 150  # the shortest warm-up in which Stan adapts the metric
 FIRST_STREAM = 10_000  # those below give the initial values
 
 
@@ -37,7 +37,7 @@ class Walk:
         """Stan's own adaptation."""
         nuts = Nuts(0, self.stream, iterations, True, max_depth=depth, adapt_delta=delta)
         chains = self._run(sampler, self.step_size, nuts)
-        if iterations < _METRIC_WARMUP:
+        if iterations < METRIC_WARMUP:
             self.step_size = self.step_size * chains.step_size
         else:
             self.step_size, self.inv_metric = chains.step_size, chains.inv_metric

@@ -37,6 +37,11 @@ def element_names(name: str, shape: Sequence[int]) -> list[str]:
     return [f"{name}[{','.join(str(i + 1) for i in index)}]" for index in np.ndindex(*shape)]
 
 
+def select(variables: Mapping[str, Array], declared: Sequence[str]) -> dict[str, Array]:
+    """The variables of these declarations, with the slots of tuples."""
+    return {name: values for name, values in variables.items() if name.split(".")[0] in declared}
+
+
 def as_table(variables: Mapping[str, Array]) -> tuple[list[str], Array]:
     """Variables of shape (chain, draw, ...) as named columns of one (chain, draw, column) array."""
     names = [n for name, values in variables.items() for n in element_names(name, values.shape[2:])]

@@ -14,6 +14,8 @@ from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Declaration, Edit, edited
 from aestan.templates import render
 
+Template = Literal["identity", "rotation", "slice", "folded"]
+
 _BLOCKS = ("functions", "data", "transformed data", *OUTPUT_BLOCKS, "model")
 
 
@@ -21,7 +23,7 @@ _BLOCKS = ("functions", "data", "transformed data", *OUTPUT_BLOCKS, "model")
 class Decoder:
     """What a template needs: its name, the size of z, and the arrays that it refers to."""
 
-    template: Literal["identity", "rotation", "slice", "folded"]
+    template: Template
     latent: int
     weights: Mapping[str, Array]
     fold: Fold | None = None

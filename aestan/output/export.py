@@ -1,0 +1,77 @@
+"""`aestan export`: a fit's parts, for use without aestan."""
+
+import tempfile
+from pathlib import Path
+
+from aestan.errors import AestanError, InputError
+from aestan.output.files import check_writable, write_atomically
+from aestan.output.record import Record
+from aestan.output.stan_csv import stan_csv_files
+from aestan.sampling.state import stored_plan
+from aestan.stan.emit import Decoder, emit_for_export
+from aestan.stan.folding import find_folds
+from aestan.stan.program import Program
+from aestan.stan.source import Source
+
+
+def write_export(record: Record, folder: Path) -> list[Path]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another --output."
+        ) from None
+    if (stale := folder / f"draws_{record.settings.chains + 1}.csv").exists():
+        raise InputError(f"{stale} would be read as a chain of this fit. Choose an empty --output.")
+    check_writable(folder / "latent.stan", (record.account.model_path,))
+
+    program = Program(Source(record.source))
+    files: dict[str, bytes] = {}
+    if plan := stored_plan(record.arrays, record.account):
+        from aestan.autoencoder import keras_models
+
+        files["latent.stan"] = exported_program(record, program).encode()
+        with tempfile.TemporaryDirectory() as scratch:
+            keras_models.save(plan.autoencoder, Path(scratch, "autoencoder.keras"))
+            files["autoencoder.keras"] = Path(scratch, "autoencoder.keras").read_bytes()
+    files |= {name: text.encode() for name, text in stan_csv_files(record, program).items()}
+    for name, content in files.items():
+        try:
+            write_atomically(folder / name, content)
+        except OSError as error:
+            raise AestanError(
+                f"Cannot write {folder / name}: {error.strerror}. The fit is unchanged."
+            ) from None
+    return [folder / name for name in files]
+
+
+def exported_program(record: Record, program: Program) -> str:
+    account = record.account
+    folds = find_folds(program) if account.folded else []
+    fold = next((found for found in folds if found.coefficients.name == account.folded), None)
+    size = (
+        record.arrays["walk.inv_metric"].shape[1] if account.method != "ae-hmc" else account.latent
+    )
+    decoder = Decoder(account.template, size, record.under("decoder"), fold)
+    return emit_for_export(program, decoder, _header(record, size))
+
+
+def _header(record: Record, size: int) -> list[str]:
+    account = record.account
+    if size < account.dimension or record.settings.approximate:
+        samples = (
+            f"This program samples a slice: {size} of the {account.dimension} dimensions. "
+            "Without aestan's correction in Python it is the slice, not the posterior: it holds "
+            "the other directions fixed, so its intervals are too narrow."
+        )
+    else:
+        samples = (
+            f"This program samples all {account.dimension} parameters, in the coordinates that "
+            "aestan learned. It is no slice and needs no correction: its draws are the posterior."
+        )
+    return [
+        f"Written by aestan for --method {account.method}.",
+        samples,
+        "Run it with the original data file. The weights suit that data alone; if transformed "
+        f"data draws random numbers, use the seed {record.settings.seed} too.",
+    ]

@@ -1,0 +1,123 @@
+"""Is aestan right on posteriordb?
+
+python -m benchmarks.posteriordb CHECKOUT            every emitted density, every reference
+python -m benchmarks.posteriordb CHECKOUT --large    five large models against plain Stan
+"""
+
+import argparse
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+import aestan
+from aestan.autoencoder.coordinates import Coordinates
+from aestan.comparison import plain_stan
+from aestan.diagnostics.agreement import moments
+from aestan.problem import initial_points, load_problem, read_program
+from aestan.sampling.target import BadRewrite, Target, find_target
+from aestan.settings import Settings
+from aestan.stan.columns import as_table
+from benchmarks.accuracy import accuracy
+from benchmarks.database import Posterior, posteriors
+
+LARGE = (
+    "radon_all-radon_variable_intercept_noncentered",
+    "irt_2pl-irt_2pl",
+    "lsat_data-lsat_model",
+    "election88-election88_full",
+    "ovarian-logistic_regression_rhs",
+)
+
+
+def densities(posterior: Posterior, settings: Settings) -> str:
+    """Load the rotation, the slice and any fold. Each load compares densities and gradients."""
+    notes: list[str] = []
+    try:
+        problem = load_problem(read_program(posterior.model), posterior.data(), settings, notes)
+        starts = initial_points(problem, None, 4, notes)
+    except aestan.InputError as error:
+        return f"not loaded: {error}"
+    rng = np.random.default_rng(settings.seed)
+    folded = find_target(problem, starts, None, notes)
+    try:
+        for target in (Target(problem, starts), *[folded] * bool(folded.regression)):
+            points = target.project(starts)
+            axes = np.linalg.qr(rng.normal(size=(target.dimension, min(3, target.dimension))))[0]
+            scale, stretch = (0.5 + rng.random((size,)) for size in axes.shape)
+            coordinates = Coordinates(points[0], scale, axes, stretch)
+            target.load(target.full_chart(coordinates), points)
+            target.load(target.slice_chart(coordinates.slice()), points)
+    except BadRewrite as error:
+        notes.append(str(error))
+    return f"MISMATCH: {notes[0]}" if notes else "match, folded" if folded.regression else "match"
+
+
+def against_reference(posterior: Posterior, settings: Settings) -> str:
+    result = aestan.fit(
+        posterior.model, posterior.data(), seed=settings.seed, engine=settings.engine
+    )
+    reference = posterior.reference()
+    table = result.draws_pd()[list(reference)].to_numpy().reshape(4, -1, len(reference))
+    found = accuracy(table, moments(np.stack(list(reference.values()), axis=2)))
+    outcome = "agrees" if found.passes else "WRONG IN SILENCE" if result.ok else "disagrees"
+    return f"{outcome}{'' if result.ok else ', status 3'}: {found}; {_how(result)}"
+
+
+def against_plain_stan(posterior: Posterior, settings: Settings) -> str:
+    result = aestan.fit(
+        posterior.model, posterior.data(), seed=settings.seed, engine=settings.engine
+    )
+    plain = plain_stan(posterior.model, posterior.data(), settings)
+    names = [name for name in result._record.account.parameters if name in plain.variables]
+    own, other = (
+        as_table({n: v[n] for n in names})[1] for v in (result._record.variables, plain.variables)
+    )
+    found = accuracy(own, moments(other))
+    return (
+        f"{'agrees' if found.passes else 'disagrees'}{'' if result.ok else ', status 3'}: {found}; "
+        f"{_how(result)}; plain Stan: ESS {plain.verdict.ess_bulk:.0f}, "
+        f"{plain.verdict.divergences} divergences, {plain.seconds:.0f} s"
+    )
+
+
+def _how(result: aestan.Fit) -> str:
+    account, verdict = result._record.account, result._record.verdict
+    return (
+        f"{account.method} ({account.reason}), ESS {verdict.ess_bulk or 0:.0f}, "
+        f"{verdict.divergences} divergences, {sum(account.seconds.values()):.1f} s"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("checkout", type=Path)
+    parser.add_argument("--large", action="store_true")
+    parser.add_argument("--only", nargs="+", default=[""], metavar="PART_OF_NAME")
+    parser.add_argument("--engine", default="embedded")
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", aestan.AestanWarning)
+    settings = Settings(arguments.seed, engine=arguments.engine)
+    chosen = [
+        p
+        for p in posteriors(arguments.checkout).values()
+        if any(o in p.name for o in arguments.only)
+    ]
+    checks = {densities: chosen, against_reference: [p for p in chosen if p.reference_file]}
+    if arguments.large:
+        checks = {against_plain_stan: [p for p in chosen if p.name in LARGE]}
+    for check, cases in checks.items():
+        counts: Counter[str] = Counter()
+        for posterior in cases:
+            outcome = check(posterior, settings)
+            counts[outcome.partition(":")[0]] += 1
+            print(f"{posterior.name}: {outcome}", flush=True)
+        print(f"\n{check.__name__}, {len(cases)} posteriors: {dict(counts)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
