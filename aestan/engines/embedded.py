@@ -71,7 +71,7 @@ class EmbeddedModel:
         rng = np.random.default_rng([self._seed, chain])
 
         def search(handle: Handle) -> Array:
-            failure = ""
+            failure: str | None = None
             for _ in range(_ATTEMPTS):
                 point = rng.uniform(-radius, radius, size=handle.dimension)
                 try:
@@ -79,11 +79,10 @@ class EmbeddedModel:
                 except StanliError as error:
                     failure = str(error)
                     continue
-                density, gradient = handle.log_density(point[None])
-                if np.isfinite(density).all() and np.isfinite(gradient).all():
+                failure = _objection(handle, point)
+                if failure is None:
                     return point
-                failure = ""
-            raise no_start(self._program, chain, failure or _why_rejected(handle, point))
+            raise no_start(self._program, chain, failure or "")
 
         return self._call(search)
 
@@ -132,13 +131,16 @@ def _with_given(handle: Handle, point: Array, given: Mapping[str, Any]) -> Array
     return handle.unconstrain(Payload("").plus({**drawn, **given}).json())
 
 
-def _why_rejected(handle: Handle, point: Array) -> str:
-    """Only the sampler passes on the text of a rejection."""
+def _objection(handle: Handle, point: Array) -> str | None:
+    """Ask the sampler: it alone gives a rejection's text, and its test is the strictest."""
     try:
-        handle.sample(point[None], np.ones((1, len(point))), Nuts(draws=1, stream=1))
+        if point.size:
+            handle.sample(
+                point[None], np.ones((1, len(point))), Nuts(1, 1, step_size=1e-300, max_depth=1)
+            )
     except StanliError as error:
         return str(error).partition("error: ")[2]
-    return ""
+    return None
 
 
 def _feature(message: str) -> str:

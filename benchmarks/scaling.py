@@ -1,0 +1,91 @@
+"""What a gradient costs with and without the fold, and how time and memory grow with size.
+
+python -m benchmarks.scaling
+"""
+
+import argparse
+import json
+import time
+from pathlib import Path
+
+import numpy as np
+
+from aestan.arrays import Array
+from aestan.engines.base import Model
+from aestan.problem import initial_points, load_problem, read_program
+from aestan.sampling.plan import first_plan
+from aestan.sampling.presample import presample
+from aestan.sampling.target import find_target
+from aestan.settings import Settings
+from benchmarks import problems
+from benchmarks.timing import run_aestan
+
+GROUPS = """
+data { int J; vector[J] y; }
+parameters { real mu; real<lower=0> tau; vector[J] effect; }
+model { mu ~ normal(0, 5); tau ~ normal(0, 5); effect ~ normal(mu, tau); y ~ normal(effect, 1); }
+"""
+
+
+def microseconds(model: Model, point: Array) -> float:
+    points, times = np.tile(point, (200, 1)), []
+    for _ in range(5):
+        began = time.perf_counter()
+        model.log_density(points)
+        times.append(time.perf_counter() - began)
+    return 1e6 * min(times) / len(points)
+
+
+def fold_on_spectra(latent: int | None) -> str:
+    settings = Settings(1, latent, autoencoder="pca", engine="embedded")
+    data = problems.smooth_peaks().stan_data()
+    problem = load_problem(read_program(problems.MODEL), data, settings, [])
+    starts = initial_points(problem, None, 4, [])
+    target = find_target(problem, starts, latent, [])
+    pre = presample(target, target.project(starts), settings, [], lambda _: None)
+    plan = first_plan(target, pre, settings, [])
+    loaded = target.load(plan.chart, pre.ends)
+    original = microseconds(problem.model, target.lift(pre.ends, np.random.default_rng(1))[0][0])
+    folded = microseconds(loaded.model, loaded.encode(pre.ends)[0])
+    return (
+        f"spectra, {plan.method} at size {plan.size}: {folded:.0f} µs per gradient, against "
+        f"{original:.0f} for the original: {original / folded:.1f} times cheaper"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--work", type=Path, default=Path("out"))
+    folder = parser.parse_args().work / "scaling"
+    folder.mkdir(parents=True, exist_ok=True)
+    data, groups = folder / "data.json", folder / "groups.stan"
+    groups.write_text(GROUPS)
+    print(fold_on_spectra(None), fold_on_spectra(50), sep="\n", flush=True)
+
+    def whole_command(
+        rows: int = 1000, channels: int = 100, draws: int = 1000, size: int = 0
+    ) -> Array:
+        if size:
+            y = np.random.default_rng(1).normal(scale=3, size=size)
+            data.write_text(json.dumps({"J": size, "y": y.tolist()}))
+        else:
+            problems.smooth_peaks(rows, channels).write(data)
+        run = run_aestan(groups if size else problems.MODEL, data, 1, "--draws", str(draws))
+        return np.array([run.seconds, run.megabytes])
+
+    small = whole_command()
+    for label, before, after in (
+        ("rows, 1,000 to 10,000", small, whole_command(rows=10_000)),
+        ("coefficients, 100 to 1,000", small, whole_command(channels=1000)),
+        ("draws, 1,000 to 10,000", small, whole_command(draws=10_000)),
+        ("group effects, 1,000 to 10,000", whole_command(size=1000), whole_command(size=10_000)),
+    ):
+        time_ratio, memory_ratio = after / before
+        print(
+            f"{label}: {time_ratio:.1f} times the time ({after[0]:.1f} s), "
+            f"{memory_ratio:.1f} times the memory ({after[1]:.0f} MB)"
+        )
+
+
+if __name__ == "__main__":
+    main()

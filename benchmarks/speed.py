@@ -1,0 +1,142 @@
+"""Minimum bulk ESS per second of whole-command wall time: aestan, plain Stan and nutpie.
+
+    python -m benchmarks.speed digits cnae spectra --data FOLDER
+    python -m benchmarks.speed ten --posteriordb CHECKOUT
+
+Run it with nothing else running. docs/benchmarks.md gives the method and the results.
+"""
+
+import argparse
+import json
+import statistics
+from pathlib import Path
+
+import numpy as np
+
+from aestan.diagnostics.agreement import Moments, moments
+from benchmarks import problems
+from benchmarks.accuracy import accuracy
+from benchmarks.database import posteriors
+from benchmarks.timing import Timed, run_aestan, run_rival, run_shortened_stan
+
+# Chosen before any tuning on them: over 50 parameters, and plain Stan ends within a minute.
+TEN = (
+    "GLMM_data-GLMM1_model",
+    "Mh_data-Mh_model",
+    "Mth_data-Mth_model",
+    "dogs-dogs_nonhierarchical",
+    "irt_2pl-irt_2pl",
+    "lsat_data-lsat_model",
+    "radon_all-radon_variable_intercept_noncentered",
+    "radon_mn-radon_variable_intercept_slope_noncentered",
+    "radon_mod-radon_county",
+    "rats_data-rats_model",
+)
+RIVALS = ("stan", "nutpie")
+_REFERENCE_SEED = 99
+
+
+def inputs(name: str, arguments: argparse.Namespace) -> tuple[Path, Path]:
+    data = arguments.work / name / "data.json"
+    data.parent.mkdir(parents=True, exist_ok=True)
+    if name in problems.NAMES:
+        if not data.exists():
+            problems.classification(name, arguments.data).write(data)
+        return problems.MODEL, data
+    if arguments.posteriordb is None:
+        raise SystemExit(f"{name} needs --posteriordb CHECKOUT.")
+    posterior = posteriors(arguments.posteriordb)[name]
+    data.write_text(json.dumps(posterior.data()))
+    return posterior.model, data
+
+
+def reference(
+    name: str, model: Path, data: Path, runs: dict[str, list[Timed]], make: bool
+) -> Moments | None:
+    """A long run of Stan, kept for next time. Failing that, a rival's whole runs, pooled."""
+    kept = data.with_name("reference.npy")
+    if not kept.exists() and (make or name == "spectra"):
+        rival, warmup = ("whitened", 150) if name == "spectra" else ("stan", 1000)
+        options = ("--warmup", warmup, "--draws", 2500)
+        np.save(kept, run_rival(rival, model, data, _REFERENCE_SEED, *options).draws)
+    if kept.exists():
+        return moments(np.load(kept))
+    for rival in RIVALS:
+        if whole := [run.draws for run in runs.get(rival, []) if not run.scaled]:
+            return moments(np.concatenate(whole))
+    return None
+
+
+def measure(name: str, arguments: argparse.Namespace) -> dict[str, float]:
+    """The median ESS per second of each contender. They take turns, seed by seed."""
+    model, data = inputs(name, arguments)
+    runs: dict[str, list[Timed]] = {}
+    for seed in range(1, arguments.seeds + 1):
+        for options in ["", *arguments.also]:
+            run = run_aestan(model, data, seed, *options.split())
+            runs.setdefault(f"aestan {options}".strip(), []).append(run)
+        for rival in arguments.rivals:
+            if rival == "stan" and arguments.shorten:
+                if seed == 1:
+                    runs[rival] = [run_shortened_stan(model, data, seed, *arguments.shorten)]
+            else:
+                runs.setdefault(rival, []).append(run_rival(rival, model, data, seed))
+    truth = reference(name, model, data, runs, arguments.long_reference)
+    return {
+        who: statistics.median(_rate(name, who, run, truth) for run in own)
+        for who, own in runs.items()
+    }
+
+
+def _rate(name: str, who: str, run: Timed, truth: Moments | None) -> float:
+    found = accuracy(run.draws, truth) if truth and not run.scaled else None
+    counts = run.passed and (found is None or found.passes)
+    print(
+        f"  {name}, {who}: ESS {run.ess:.0f} in {run.seconds:.1f} s, {run.megabytes:.0f} MB; "
+        f"{found or 'accuracy not checked'}{'' if counts else '; COUNTS AS ZERO'}; {run.how}",
+        flush=True,
+    )
+    return counts * run.ess / run.seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "names", nargs="+", help=f"{', '.join(problems.NAMES)}, ten, or a posterior"
+    )
+    parser.add_argument("--data", type=Path, help="the folder of the real data sets")
+    parser.add_argument("--posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
+    parser.add_argument("--work", type=Path, default=Path("out"), help="for inputs and references")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=RIVALS)
+    parser.add_argument(
+        "--shorten", nargs=2, type=int, metavar=("WARMUP", "DRAWS"), help="plain Stan"
+    )
+    parser.add_argument(
+        "--also", action="append", default=[], help='more runs: --also="--latent 50"'
+    )
+    parser.add_argument(
+        "--long-reference", action="store_true", help="4 x 2500 draws of plain Stan"
+    )
+    arguments = parser.parse_args()
+
+    names = [name for given in arguments.names for name in (TEN if given == "ten" else [given])]
+    rates = {name: measure(name, arguments) for name in names}
+    others = [who for who in rates[names[0]] if who != "aestan"]
+    with np.errstate(all="ignore"):
+        ratios = np.array(
+            [[np.divide(row["aestan"], row[who]) for who in others] for row in rates.values()]
+        )
+        overall = np.exp(np.log(ratios).mean(axis=0))
+    print("\n| problem | aestan, ESS/s |" + "".join(f" {who} | ratio |" for who in others))
+    print("|---|---|" + "---|---|" * len(others))
+    for (name, row), own in zip(rates.items(), ratios, strict=True):
+        cells = "".join(f" {row[who]:.4g} | {r:.2f} |" for who, r in zip(others, own, strict=True))
+        print(f"| {name} | {row['aestan']:.4g} |{cells}")
+    print("| geometric mean | |" + "".join(f" | {ratio:.2f} |" for ratio in overall))
+
+
+if __name__ == "__main__":
+    main()

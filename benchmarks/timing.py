@@ -1,0 +1,92 @@
+"""Timing whole commands, and reading back their draws."""
+
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+import aestan
+from aestan.arrays import Array, cores
+from aestan.diagnostics.convergence import convergence
+from aestan.stan.columns import as_table
+
+CHAINS, WARMUP, DRAWS = 4, 1000, 1000
+
+
+@dataclass(frozen=True)
+class Timed:
+    draws: Array  # (chains, draws, parameters), the parameters in the order of their names
+    seconds: float
+    megabytes: float
+    passed: bool = True  # by the sampler's own account
+    scaled: bool = False
+    how: str = ""
+
+    @cached_property
+    def ess(self) -> float:
+        """The minimum. A short run's minimum is mostly noise, so it is credited with its median."""
+        bulk = convergence(self.draws).ess_bulk
+        if self.scaled:
+            return float(np.nanmedian(bulk)) * CHAINS * DRAWS / self.draws[..., 0].size
+        return float(np.nanmin(bulk))
+
+
+def run_aestan(model: Path, data: Path, seed: int, *options: str) -> Timed:
+    output = data.with_name("aestan.nc")
+    arguments = ["fit", model, data, "--engine", "embedded", "--seed", seed, "--output", output]
+    seconds, megabytes = _timed("-m", "aestan", *arguments, *options, allowed=(0, 3))
+    result = aestan.load(output)
+    stages = result._record.account.seconds
+    how = f"{result.method} {result.latent}; " + ", ".join(
+        f"{k} {v:.1f}" for k, v in stages.items()
+    )
+    return Timed(
+        _by_name(*as_table(result._record.parameters)), seconds, megabytes, result.ok, how=how
+    )
+
+
+def run_rival(rival: str, model: Path, data: Path, seed: int, *options: object) -> Timed:
+    output = data.with_name("rival.npz")
+    script = Path(__file__).with_name("rivals.py")
+    seconds, megabytes = _timed(script, rival, model, data, output, "--seed", seed, *options)
+    with np.load(output) as saved:
+        return Timed(_by_name(list(saved["names"]), saved["draws"]), seconds, megabytes)
+
+
+def run_shortened_stan(model: Path, data: Path, seed: int, warmup: int, draws: int) -> Timed:
+    """One chain per core. The iterations left out are charged at the last ones' count of steps."""
+    chains = min(cores(), CHAINS)
+    short = run_rival(
+        "stan", model, data, seed, "--chains", chains, "--warmup", warmup, "--draws", draws
+    )
+    with np.load(data.with_name("rival.npz")) as saved:
+        steps, sampling = saved["steps"], float(saved["sampling_seconds"])
+    per_step = sampling / steps.sum(axis=1).max()
+    usual = steps[:, warmup:].mean()
+    whole = steps[:, :warmup].sum(axis=1).mean() + (WARMUP + DRAWS - warmup) * usual
+    seconds = short.seconds - sampling + per_step * whole * CHAINS / chains
+    how = f"scaled from {chains} x ({warmup} + {draws}) at {usual:.0f} steps per draw"
+    return replace(short, seconds=seconds, scaled=True, how=how)
+
+
+def _timed(*arguments: object, allowed: tuple[int, ...] = (0,)) -> tuple[float, float]:
+    """Wall seconds and peak megabytes of a Python command."""
+    command = [sys.executable, *map(str, arguments)]
+    began = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+        assert process.stderr
+        complaints = process.stderr.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - began
+    if os.waitstatus_to_exitcode(status) not in allowed:
+        raise SystemExit(f"{' '.join(command)} failed:\n{complaints.decode()}")
+    return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _by_name(names: list[str], table: Array) -> Array:
+    return table[..., np.argsort(names)]

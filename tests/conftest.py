@@ -1,0 +1,51 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from aestan.engines.cmdstan_build import find_installation
+from aestan.errors import InputError
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# With CmdStan configured, `auto` would compile every program of every test. So only the tests
+# that ask for the `cmdstan` fixture see it.
+try:
+    CMDSTAN = os.environ.get("AESTAN_TEST_CMDSTAN") or str(find_installation().path)
+    os.environ["AESTAN_TEST_CMDSTAN"] = CMDSTAN
+except InputError:
+    CMDSTAN = None
+os.environ["CMDSTAN"] = os.devnull
+
+
+@pytest.fixture
+def cmdstan(monkeypatch):
+    if CMDSTAN is None:
+        pytest.skip("CmdStan 2.37 or later is not installed")
+    monkeypatch.setenv("CMDSTAN", CMDSTAN)
+
+
+@pytest.fixture(params=["embedded", "cmdstan"])
+def engine(request):
+    if request.param == "cmdstan":
+        request.getfixturevalue("cmdstan")
+    return request.param
+
+
+@pytest.fixture
+def folder(tmp_path):
+    path = tmp_path / "my données"
+    path.mkdir()
+    return path
+
+
+@pytest.fixture
+def write(folder):
+    def write(content, name="model.stan"):
+        path = folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write

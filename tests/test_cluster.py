@@ -1,0 +1,79 @@
+"""A real scheduler and two workers, on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from support import LINEAR, LOGISTIC, as_json, chains, digits, linear_problem, run, wait_for
+
+import aestan
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with ExitStack() as stack:
+
+        def dask(name, *arguments):
+            home = tmp_path / name  # a folder each, so that nothing is shared on disk
+            home.mkdir()
+            command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1"]
+            command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+            environment = os.environ | {"TMPDIR": str(home)}
+            process = subprocess.Popen(
+                command, cwd=home, env=environment, stderr=subprocess.DEVNULL
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            return process
+
+        file = tmp_path / "scheduler.json"
+        scheduler = dask("scheduler", "scheduler", "--port", "0", "--scheduler-file", str(file))
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"), scheduler)
+        address = json.loads(file.read_text())["address"]
+        workers = [
+            dask(n, "worker", address, "--no-nanny", "--nthreads", "2", "--name", n) for n in "ab"
+        ]
+        client = stack.enter_context(distributed.Client(address, set_as_default=False))
+        client.wait_for_workers(2, timeout=120)
+        yield client, workers
+
+
+def test_the_command_gives_the_local_draws(cluster, write, folder):
+    files = write(LINEAR), write(as_json(linear_problem()[0]), "data.json")
+    done = run("fit", *files, "--seed", 1, "--scheduler", cluster[0].scheduler.address, cwd=folder)
+    assert done.returncode == 0
+    remote, local = aestan.load(folder / "fit.nc"), aestan.fit(*files, seed=1)
+    np.testing.assert_array_equal(chains(remote, "beta"), chains(local, "beta"))
+
+
+def test_a_killed_worker_changes_nothing(cluster):
+    client, workers = cluster
+
+    def busy():
+        return [
+            key
+            for key in client.processing(workers=["a"]).values()
+            for key in key
+            if "chain" in key
+        ]
+
+    with ThreadPoolExecutor(1) as pool:
+        remote = pool.submit(aestan.fit, LOGISTIC, digits(), seed=1, scheduler=client)
+        wait_for(lambda: busy() or remote.done())
+        assert not remote.done(), remote.result()
+        workers[0].kill()
+    local = aestan.fit(LOGISTIC, digits(), seed=1)
+    np.testing.assert_array_equal(chains(remote.result(), "beta"), chains(local, "beta"))
+
+
+def test_an_address_without_a_scheduler_is_bad_input(write, folder):
+    done = run("fit", write(LINEAR), "--scheduler", "nonsense://", cwd=folder)
+    assert done.returncode == 2
+    assert "No Dask scheduler" in done.stderr

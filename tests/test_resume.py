@@ -1,0 +1,85 @@
+import shutil
+import warnings
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pytest
+from support import LINEAR, as_json, chains, linear_problem, matches, run
+
+import aestan
+from aestan import InputError
+
+NOISY = LINEAR + "generated quantities { real noise = normal_rng(0, 1); }"
+STORED = Path(__file__).parent / "fixtures"
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+@pytest.mark.parametrize("model", [NOISY, NOISY.replace("X * beta", "(beta' * X')'")], ids=range(2))
+@pytest.mark.parametrize("method", ["latent", "full", "paper", "ae-hmc"])
+def test_adding_draws_keeps_the_old_ones_and_does_not_train(write, folder, model, method):
+    data, mean, sd = linear_problem()
+    options = {"method": method, "latent": 6, "autoencoder": "pca", "draws": 300, "seed": 1}
+    first = aestan.fit(write(model), data, output=folder / "fit.nc", **options)
+    with pytest.raises(InputError, match="data from Python"):
+        aestan.resume(folder / "fit.nc", draws=1000)
+    aestan.resume(folder / "fit.nc", draws=1000, data=data)
+    longer = aestan.load(folder / "fit.nc")
+    np.testing.assert_array_equal(chains(longer, "beta")[:, :300], chains(first, "beta"))
+    assert len(np.unique(chains(longer, "noise"))) == 4000
+    assert longer._record.account.seconds["train"] == first._record.account.seconds["train"]
+    assert matches(chains(longer, "beta"), mean, sd) != longer.approximate
+
+
+def test_a_changed_model_or_data_is_refused_and_a_new_layout_is_not(write, folder):
+    data = linear_problem()[0]
+    output = folder / "fit.nc"
+    aestan.fit(write(LINEAR), write(as_json(data), "data.json"), output=output, seed=1)
+    with pytest.raises(InputError, match="new total: give 1500"):
+        aestan.resume(output, draws=500)
+    write(LINEAR.replace("0.5", "0.6"))
+    with pytest.raises(InputError, match=r"model\.stan has changed"):
+        aestan.resume(output, draws=1100)
+    write("// a new comment\n" + LINEAR)
+    write(as_json(data | {"y": data["y"] + 1e-9}), "data.json")
+    with pytest.raises(InputError, match=r"data\.json has changed"):
+        aestan.resume(output, draws=1100)
+    write(as_json(data | {"N": 60.0, "note": "x"}).encode("utf-16"), "data.json")
+    moved = folder.rename(folder.with_name("moved"))
+    assert chains(aestan.resume(moved / "fit.nc", draws=1100), "beta").shape[1] == 1100
+
+
+@pytest.fixture
+def stored(folder):
+    return Path(shutil.copytree(STORED, folder / "stored"))
+
+
+@pytest.mark.parametrize("name", ["format-1.nc", "format-1-killed.nc"])
+def test_format_1_resumes(stored, name):
+    fit = aestan.resume(stored / name, draws=1000)
+    assert fit.method == "latent"
+    # Columns 1 and 2 are each observed once with unit noise, as 3 and -3. The others never are.
+    assert matches(chains(fit, "beta"), [1.5, -1.5, 0, 0], np.sqrt([0.5, 0.5, 1, 1]))
+
+
+def test_format_1_opens_whole(stored):
+    fit = aestan.load(stored / "format-1.nc")
+    tree = az.from_netcdf(stored / "format-1.nc")
+    np.testing.assert_array_equal(tree.posterior["beta"].sel(term="b"), chains(fit, "beta")[..., 1])
+    np.testing.assert_array_equal(tree.posterior_predictive["y"], chains(fit, "y_rep"))
+    assert chains(fit, "beta").shape == (4, 100, 4)
+    with warnings.catch_warnings(action="ignore"):
+        fit.save(stored / "again.nc")
+    assert repr(aestan.load(stored / "again.nc")).replace("again", "format-1") == repr(fit)
+    for command in ("report", "export"):
+        assert run(command, stored / "format-1.nc").returncode == 0
+
+
+@pytest.mark.parametrize("command", ["summary", "report", "export", "resume"])
+def test_a_newer_format_is_refused(stored, command):
+    with h5py.File(stored / "format-1.nc", "r+") as file:
+        file.attrs["aestan_format_version"] = 2
+    done = run(command, stored / "format-1.nc")
+    assert done.returncode == 2
+    assert "Upgrade aestan" in done.stderr

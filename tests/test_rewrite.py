@@ -1,0 +1,223 @@
+"""Emitted programs have the original's density, and the check of that can fail."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import LINEAR, chains, linear_problem, loaded, matches
+
+import aestan
+from aestan import InputError
+from aestan.autoencoder.coordinates import Coordinates
+from aestan.sampling import target as targets
+from aestan.sampling.target import BadRewrite, Target, find_target
+
+KINDS = [
+    "real<lower=2>",
+    "real<upper=first>",
+    "real<lower=first, upper=first + 2>",
+    "real<multiplier=exp(first)>",
+    "vector<offset=[1, 2]', multiplier=3>[K - 1]",
+    "row_vector<lower=0>[K]",
+    "matrix<upper=1>[2, K]",
+    "array[K] real<lower={1, 2, 3}>",
+    "array[2, K] real<lower=0, upper=5>",
+    "array[2] vector<lower=first>[K]",
+    "array[2] matrix[2, K]",
+    "array[2] simplex[K]",
+    "ordered[K]",
+    "positive_ordered[K]",
+    "unit_vector[K]",
+    "sum_to_zero_vector[K]",
+    "sum_to_zero_matrix[K, 4]",
+    "corr_matrix[K]",
+    "cov_matrix[K]",
+    "cholesky_factor_corr[K]",
+    "cholesky_factor_cov[K]",
+    "cholesky_factor_cov[K, 2]",
+    "column_stochastic_matrix[K, 2]",
+    "row_stochastic_matrix[2, K]",
+]
+ONLY_CMDSTAN = """
+data { array[2] tuple(int, vector[2]) given; complex shift; }
+parameters { array[2] tuple(real<lower=0>, simplex[2]) t; complex_matrix[2, 1] m; complex c; }
+model {
+  for (i in 1:2) {
+    t[i].1 ~ gamma(4 * given[i].1, 2);
+    get_real(m[i, 1]) ~ normal(given[i].2[1], 1);
+    get_imag(m[i, 1]) ~ normal(given[i].2[2], 2);
+  }
+  get_real(c - shift) ~ std_normal();
+  get_imag(c - shift) ~ std_normal();
+}
+"""
+TUPLES = {"given": [(1, [1, 2]), {"1": 4, "2": [3, 4]}], "shift": 5 - 6j}
+
+
+def every_kind():
+    """Each value has a weight of its own in the density, so that no reordering goes unseen."""
+    declarations, terms = [], []
+    for n, kind in enumerate(KINDS):
+        declarations.append(f"{kind} p{n};")
+        nested = kind.startswith("array") and not kind.startswith("array[K]")
+        for part, name in enumerate([f"p{n}[1]", f"p{n}[2]"] if nested else [f"p{n}"]):
+            flat = f"[{name}]'" if kind.startswith("real") else f"to_vector({name})"
+            terms.append(f"target += weighed({flat}, {n + part / 2 + 1});")
+    return f"""
+    functions {{ real weighed(vector v, real a) {{ return sum(sin(cumulative_sum(v) + a)); }} }}
+    transformed data {{ int K = 3; }}
+    parameters {{ real first; vector<lower=0>[0] nothing; {" ".join(declarations)} }}
+    model {{ {" ".join(terms)} }}"""
+
+
+def random_coordinates(points, rank=3):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(points.shape[1], rank)))[0]
+    return Coordinates(
+        points[0], rng.uniform(0.5, 2, points.shape[1]), axes, rng.uniform(0.5, 2, rank)
+    )
+
+
+def assert_same_density(target, chart, points):
+    program = target.load(chart, points)
+    z = program.encode(points)
+    expected, found = target._original_density(program, z), program.model.log_density(z)
+    np.testing.assert_allclose(np.diff(found[0]), np.diff(expected[0]), rtol=1e-9, atol=1e-8)
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-7, atol=1e-8)
+    return program
+
+
+def test_every_constraint(write, engine):
+    problem, starts = loaded(write(every_kind()), engine=engine)
+    assert_same_density(Target(problem, starts), random_coordinates(starts), starts)
+
+
+def test_stochastic_matrices_and_jacobian_statements(write, engine):
+    model = write("""
+    functions { real positive_jacobian(real x) { jacobian += x; return exp(x); } }
+    parameters { real u; column_stochastic_matrix[3, 2] s; vector[2] v; }
+    transformed parameters { real a = positive_jacobian(u); vector[2] b = exp(v); jacobian += v; }
+    model { a ~ gamma(9, 3); b ~ gamma(16, 2); }""")
+    fit = aestan.fit(model, engine=engine, seed=1)
+    assert set(fit.stan_variables()) == {"u", "s", "v", "a", "b"}
+    assert matches(chains(fit, "a"), 3, 1)
+    assert matches(chains(fit, "b"), 8, 2)
+    assert matches(chains(fit, "s"), 1 / 3, np.sqrt(1 / 18))
+
+
+def test_tuples_and_complex_numbers(write, cmdstan):
+    fit = aestan.fit(write(ONLY_CMDSTAN), TUPLES, seed=1, output=write("", "fit.nc"))
+    assert matches(chains(fit, "t.1"), [2, 8], [1, 2])
+    assert matches(chains(fit, "m"), [[[1, 2]], [[3, 4]]], [1, 2])
+    assert matches(chains(aestan.load(fit._path), "c"), [5, -6], 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "feature"),
+    [
+        (ONLY_CMDSTAN, "tuples"),
+        ("parameters { complex c; }", "complex numbers"),
+        ("parameters { real a; } generated quantities { tuple(real, int) t = (a, 1); }", "tuples"),
+    ],
+    ids=range(3),
+)
+def test_the_embedded_engine_names_what_it_lacks(write, model, feature):
+    with pytest.raises(InputError, match=f"cannot run {feature}.*--engine cmdstan"):
+        aestan.fit(write(model), TUPLES, engine="embedded")
+
+
+def regression(model, transformed=""):
+    return f"""
+    data {{
+      int N; int K; matrix[N, K] X; array[N] row_vector[K] R; array[N] vector[K] C;
+      vector[N] y; array[N] int b; vector[K] scales;
+    }}
+    transformed data {{ matrix[N, K] T = 2 * X - 1; array[N] vector[K] A = C; real four = 4; }}
+    parameters {{ real alpha; vector[K] other, beta; real<lower=0> sigma; ordered[2] cuts; }}
+    transformed parameters {{ {transformed} }}
+    model {{ {model} }}"""
+
+
+def regression_data(rows=6, size=9):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, size))
+    data = {"N": rows, "K": size, "X": X, "R": X[::-1], "C": -X, "scales": rng.uniform(1, 2, size)}
+    return data | {"y": rng.normal(size=rows), "b": rng.integers(1, 3, size=rows)}
+
+
+PRIOR = "beta ~ normal(0, 2);"
+LIKELIHOOD = "y ~ normal(X * beta, sigma);"
+FOLDED = [
+    (PRIOR + "y ~ student_t(3, alpha + X * beta, sigma);", ""),
+    (PRIOR + "y ~ normal(mu, sigma);", "vector[N] mu = alpha - T * beta;"),
+    (PRIOR + "y ~ normal(mu, 1);", "vector[N] mu; for (n in 1:N) mu[n] = row(X, n) * beta;"),
+    (PRIOR + "for (n in 1:N) y[n] ~ normal(X[n] * beta + X[n, :] * beta, 1);", ""),
+    (PRIOR + "for (n in 1:N) y[n] ~ normal(R[n] * beta + beta' * A[n], 1);", ""),
+    (PRIOR + "for (n in 1:N) b[n] ~ poisson_log(dot_product(beta, C[n]) / 9);", ""),
+    (PRIOR + "y[2:4] ~ normal(X[2:4] * beta, 1);", ""),
+    (PRIOR + "y ~ normal_id_glm(X, alpha, beta, sigma);", ""),
+    (PRIOR + "target += poisson_log_glm_lpmf(b | X, alpha - 9, beta);", ""),
+    (PRIOR + "b ~ neg_binomial_2_log_glm(X, alpha, beta, sigma);", ""),
+    (PRIOR + "b ~ binomial_logit_glm(rep_array(3, N), X, alpha, beta);", ""),
+    (PRIOR + "b ~ ordered_logistic_glm(X, beta, cuts);", ""),
+    (PRIOR + "rep_array(1, N) ~ bernoulli_logit_glm(T, alpha, beta);", ""),
+    ("beta ~ std_normal();" + LIKELIHOOD, ""),
+    ("beta ~ normal(scales - 1, four * scales);" + LIKELIHOOD, ""),
+    ("beta ~ normal(1, 2 * sigma);" + LIKELIHOOD, ""),
+    ("for (k in 1:K) { beta[k] ~ normal(-1, four); }" + LIKELIHOOD, ""),
+    ("target += lprior;" + LIKELIHOOD, "real lprior = 0; lprior += normal_lpdf(beta | 0, 3);"),
+]
+ONLY_IN_SLICES = [
+    "beta ~ double_exponential(0, 1);" + LIKELIHOOD,
+    "beta ~ normal(alpha, 1);" + LIKELIHOOD,
+    PRIOR + "beta[2:K] ~ normal(beta[1:(K - 1)], 1);" + LIKELIHOOD,
+    "if (alpha > 0) beta ~ normal(0, 1);" + LIKELIHOOD,
+    "for (k in 2:K) beta[k] ~ normal(0, 1);" + LIKELIHOOD,
+]
+
+
+@pytest.mark.parametrize(("model", "transformed"), FOLDED + [(m, "") for m in ONLY_IN_SLICES])
+def test_regressions_fold_as_people_write_them(write, model, transformed):
+    problem, starts = loaded(write(regression(model, transformed)), regression_data(40, 30))
+    notes = []
+    target = find_target(problem, starts, None, notes)
+    assert target.regression.fold.coefficients.name == "beta"
+    assert (target.regression.fold.prior is None) == (model in ONLY_IN_SLICES)
+    assert not notes
+    points = target.project(starts)
+    chart = target.slice_chart(random_coordinates(points).slice())
+    assert "ae_folded_" in assert_same_density(target, chart, points).program.text
+
+
+@pytest.mark.parametrize(
+    ("prior", "dropped"), [("normal(scales, scales)", 3), ("normal(0, sigma)", 0)]
+)
+def test_directions_are_dropped_only_under_a_fixed_prior(write, prior, dropped):
+    problem, starts = loaded(write(regression(f"beta ~ {prior};" + LIKELIHOOD)), regression_data())
+    target = find_target(problem, starts, None, [])
+    assert target.reduction.dropped == dropped
+    points = target.project(starts)
+    assert_same_density(target, target.full_chart(random_coordinates(points)), points)
+
+
+def test_a_wrong_fold_is_dropped_with_a_note(write, monkeypatch):
+    def with_wrong_prior(problem):
+        found = find_regression(problem)
+        return replace(found, scale=1.01 * found.scale)
+
+    find_regression = targets.find_regression
+    monkeypatch.setattr(targets, "find_regression", with_wrong_prior)
+    data, mean, sd = linear_problem()
+    fit = aestan.fit(write(LINEAR), data, seed=1)
+    assert "folded program was dropped" in str(fit)
+    assert fit._record.account.folded is None
+    assert matches(chains(fit, "beta"), mean, sd)
+
+
+def test_a_wrong_rewrite_is_caught(write, monkeypatch):
+    problem, starts = loaded(
+        write("parameters { vector<lower=0>[3] a; } model { a ~ std_normal(); }")
+    )
+    monkeypatch.setattr("aestan.stan.constraints._bounded", lambda value, _: f"exp({value})")
+    with pytest.raises(BadRewrite, match="density differs"):
+        Target(problem, starts).load(random_coordinates(starts), starts)
