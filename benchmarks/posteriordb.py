@@ -61,7 +61,13 @@ def against_reference(posterior: Posterior, settings: Settings) -> str:
     reference = posterior.reference()
     table = result.draws_pd()[list(reference)].to_numpy().reshape(4, -1, len(reference))
     found = accuracy(table, moments(np.stack(list(reference.values()), axis=2)))
-    outcome = "agrees" if found.passes else "WRONG IN SILENCE" if result.ok else "disagrees"
+    outcome = "agrees" if found.passes else "disagrees"
+    if result.ok and not found.passes:
+        outcome = (
+            f"disagrees, with a warning: {result.warnings}"
+            if result.warnings
+            else "WRONG IN SILENCE"
+        )
     return f"{outcome}{'' if result.ok else ', status 3'}: {found}; {_how(result)}"
 
 

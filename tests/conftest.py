@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -16,7 +17,9 @@ try:
     os.environ["AESTAN_TEST_CMDSTAN"] = CMDSTAN
 except InputError:
     CMDSTAN = None
-os.environ["CMDSTAN"] = os.devnull
+os.environ.pop("CMDSTAN", None)
+if CMDSTAN and any(Path("~/.cmdstan").expanduser().glob("cmdstan*")):
+    os.environ["CMDSTAN"] = os.devnull
 
 
 @pytest.fixture

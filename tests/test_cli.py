@@ -3,6 +3,7 @@ import os
 import pty
 import subprocess
 import sys
+import termios
 
 import arviz as az
 import pytest
@@ -80,7 +81,7 @@ def test_bad_input_is_status_2_and_changes_nothing(files, write, folder, argumen
 
 @pytest.mark.parametrize(("method", "status"), [("auto", 0), ("paper", 3)])
 def test_compare(files, write, method, status):
-    noisy = write(LINEAR.replace("model {", 'model { print("step");'))
+    noisy = write(LINEAR.replace("parameters {", 'transformed data { print("hi"); } parameters {'))
     options = ("--method", method, "--autoencoder", "pca", "--seed", 1, "--json")
     done = run(
         "compare", noisy, write(as_json(linear_problem(columns=6)[0]), "data.json"), *options
@@ -93,6 +94,7 @@ def test_compare(files, write, method, status):
 
 def test_a_terminal_gets_a_bar_per_stage(files, folder):
     screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
     command = [sys.executable, "-m", "aestan", "fit", *files]
     subprocess.run(command, cwd=folder, stderr=terminal, stdout=subprocess.DEVNULL, check=True)
     shown = os.read(screen, 100_000).decode()

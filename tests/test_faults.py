@@ -1,9 +1,9 @@
 """Each test causes the real fault."""
 
 import os
-import resource
 import signal
 import subprocess
+import sys
 from contextlib import suppress
 
 import numpy as np
@@ -173,11 +173,10 @@ def test_a_full_disk_keeps_the_old_file_and_rescues_the_draws(write, tmp_path, m
 
 
 def test_a_write_that_fails_everywhere_keeps_the_old_file(write, folder):
-    def small_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
-
     old = write("earlier", "fit.nc")
-    done = run("fit", write(QUICK), "--output", old, preexec_fn=small_files)
+    limited = ["sh", "-c", 'ulimit -f 200 && exec "$@"', "sh", sys.executable, "-m", "aestan"]
+    command = [*limited, "fit", write(QUICK), "--output", old]
+    done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 1
     assert "earlier file there is unchanged" in done.stderr
     assert old.read_text() == "earlier"

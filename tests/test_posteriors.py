@@ -26,7 +26,7 @@ model {
     [
         {},
         {"method": "full"},
-        {"method": "full", "latent": 2, "autoencoder": "pca"},
+        {"method": "full", "latent": 5, "autoencoder": "pca"},
         {"method": "latent"},
         {"method": "latent", "latent": 6},
         {"method": "latent", "latent": 99, "autoencoder": "pca"},
@@ -68,6 +68,16 @@ def test_the_correction_mends_a_skewed_residual(write):
     assert matches(chains(fit, "a"), 3, 1)
 
 
+def test_latent_on_a_low_rank_logistic_regression_agrees_with_plain_stan():
+    data = linear_problem(rows=300, columns=40, rank=3, noise=0.1)[0]
+    data["X"] /= 300
+    data["y"] = np.random.default_rng(0).logistic(size=300) < data["y"] / 8
+    result = aestan.compare(LOGISTIC, data, latent=4, autoencoder="pca", seed=1)
+    assert result.fit.method == "latent"
+    assert result.fit._record.verdict.acceptance < 1
+    assert result.agrees, result
+
+
 def test_digits_agrees_with_plain_stan(engine):
     result = aestan.compare(LOGISTIC, digits(), engine=engine, seed=1)
     assert result.agrees, result
@@ -95,6 +105,14 @@ def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch)
     fit = aestan.fit(LOGISTIC, digits(), **options)
     assert fit.ok
     assert "full: the latent run failed its check" in str(fit)
+
+
+def test_full_at_too_small_a_size_is_run_again_at_a_larger_one(write):
+    data, mean, sd = linear_problem()
+    options = {"method": "full", "latent": 2, "autoencoder": "pca", "max_depth": 7, "seed": 1}
+    fit = aestan.fit(write(UNFOLDABLE), data, **options)
+    assert "at size 2 mixed poorly" in str(fit)
+    assert matches(chains(fit, "beta"), mean, sd)
 
 
 def test_seeds(write):
@@ -137,7 +155,8 @@ def test_wild_scales_and_a_distant_mode(write):
 def test_heavy_tails_are_not_given_a_gaussian_residual(write):
     model = write("""parameters { vector[10] x; } model { x ~ student_t(2, 0, 1); }
     generated quantities { int far = abs(x[1]) > 2.9199856; }""")
-    fit = aestan.fit(model, latent=1, autoencoder="pca", seed=1)
+    with pytest.warns(AestanWarning, match="Report quantiles"):
+        fit = aestan.fit(model, latent=1, autoencoder="pca", seed=1)
     assert fit.method == "full"
     assert matches(chains(fit, "far"), 0.1, 0.3)
 

@@ -20,7 +20,7 @@ KINDS = [
     "vector<offset=[1, 2]', multiplier=3>[K - 1]",
     "row_vector<lower=0>[K]",
     "matrix<upper=1>[2, K]",
-    "array[K] real<lower={1, 2, 3}>",
+    "array[K] real<lower={1.0, 2, 3}>",
     "array[2, K] real<lower=0, upper=5>",
     "array[2] vector<lower=first>[K]",
     "array[2] matrix[2, K]",

@@ -57,7 +57,9 @@ def train_reconstruction(
     start: Autoencoder, train: Array, held_out: Array
 ) -> tuple[Autoencoder, Training]:
     model = _as_keras(start)
-    training = _fit(model, (train, train), (held_out, held_out), learning_rate=1e-3)
+    # Adam moves every weight by about the rate, so wider layers need a smaller one.
+    rate = 0.01 / np.sqrt(train.shape[1])
+    training = _fit(model, (train, train), (held_out, held_out), learning_rate=rate)
     return Autoencoder(*(_as_network(half) for half in model.layers)), training
 
 

@@ -54,11 +54,11 @@ def _whitened(autoencoder: Autoencoder, samples: Array) -> Autoencoder:
 
 
 def _with_hidden_layers(linear: Autoencoder, rng: np.random.Generator) -> Autoencoder:
-    """Nearly the same map, through tanh layers of twice the latent size."""
-    size = linear.latent
-    widen = np.vstack([_TANH_GAIN * np.eye(size), rng.normal(size=(size, size)) / np.sqrt(size)])
-    hidden = Network(widen, np.concatenate([np.zeros(size), rng.normal(size=size)]))
-    narrow = np.hstack([np.eye(size) / _TANH_GAIN, np.zeros((size, size))])
+    """Nearly the same map, through tanh layers that have spare units to learn with."""
+    size, spare = linear.latent, max(linear.latent, 8)
+    widen = np.vstack([_TANH_GAIN * np.eye(size), rng.normal(size=(spare, size)) / np.sqrt(size)])
+    hidden = Network(widen, np.concatenate([np.zeros(size), rng.normal(size=spare)]))
+    narrow = np.hstack([np.eye(size) / _TANH_GAIN, np.zeros((size, spare))])
     bottleneck = Network(narrow, np.zeros(size), hidden)
     return Autoencoder(bottleneck.after(linear.encode), linear.decode.after(bottleneck))
 

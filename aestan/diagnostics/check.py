@@ -7,7 +7,7 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.diagnostics.convergence import FEWEST_DRAWS, Convergence, convergence
-from aestan.diagnostics.weights import pareto_k
+from aestan.diagnostics.weights import heavy_tailed, pareto_k
 from aestan.settings import Settings
 from aestan.stan.columns import as_table
 
@@ -122,6 +122,11 @@ def _check_mixing(verdict: Verdict, parameters: Mapping[str, Array], density: Ar
         return
     if not np.isfinite(table).all():
         verdict.failures.append("Some parameters are not finite. Give them proper priors.")
+    if heavy := [names[column] for column in np.flatnonzero(heavy_tailed(table))]:
+        verdict.warnings.append(
+            f"The tails of {', '.join(heavy[:3])}{' and others' * (len(heavy) > 3)} are so heavy that "
+            "means and SDs are unreliable, with any sampler. Report quantiles."
+        )
     found = convergence(table)
     if np.isnan(found.ess_bulk).all():
         verdict.failures.append("No chain moved. Check the model, or give --inits.")

@@ -1,10 +1,11 @@
-"""What importance weights say about an independence proposal."""
+"""Tails: of an independence proposal's weights, and of the draws themselves."""
 
 import numpy as np
 
 from aestan.arrays import Array
 
 _FEWEST_IN_TAIL = 5
+_OUTLYING = 10  # SDs; columns without such a draw are spared the fit
 
 
 def predicted_acceptance(log_weights: Array) -> float:
@@ -15,6 +16,19 @@ def predicted_acceptance(log_weights: Array) -> float:
     count = len(inverse)
     times_smaller = 2 * np.arange(count - 1, -1, -1)
     return float(times_smaller @ inverse / (count * (count - 1)) / inverse.mean())
+
+
+def heavy_tailed(draws: Array) -> Array:
+    """Which columns of (chains, draws, columns) seem to have no variance: a Pareto k above ½."""
+    flat = draws.reshape(-1, draws.shape[2])
+    with np.errstate(all="ignore"):
+        mean = flat.mean(axis=0)
+        farthest = np.maximum(flat.max(axis=0) - mean, mean - flat.min(axis=0))
+        heavy = farthest > _OUTLYING * flat.std(axis=0)
+        for column in np.flatnonzero(heavy):
+            distances = np.abs(flat[:, column] - np.median(flat[:, column]))
+            heavy[column] = pareto_k(np.log(distances)) > 0.5
+    return heavy
 
 
 def pareto_k(log_weights: Array) -> float:

@@ -69,7 +69,7 @@ class ClusterSampler:
             self._shipment = client.submit(_keep, shipment, key=f"aestan-model-{self._key}")
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
 
         tasks = [
             self._client.submit(
@@ -84,11 +84,12 @@ class ClusterSampler:
             for chain in range(len(starts))
         ]
         try:
-            while not all(task.done() for task in tasks):
-                try:
-                    wait(tasks, timeout=1)
-                except TimeoutError:
-                    self._require_workers()
+            for task in tasks:
+                while not task.done():
+                    try:
+                        task.exception(timeout=1)
+                    except TimeoutError:
+                        self._require_workers()
             return Chains.joined(self._client.gather(tasks))
         except (KilledWorker, OSError, ImportError, InputError) as error:
             raise ChainDied(f"The cluster could not run a chain: {error}") from None

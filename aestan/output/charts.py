@@ -9,6 +9,7 @@ from aestan.arrays import Array
 
 WIDTH, HEIGHT = 360, 130
 _MOST_POINTS = 400
+_FLOOR = 1e-12  # of a log scale
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ def line_chart(series: Mapping[str, tuple[int, Array]], *, log: bool = False) ->
     """Each series is its first x and its values, one per whole x. None if nothing can be drawn."""
     with np.errstate(all="ignore"):
         shown = {
-            k: (x, np.log10(y) if log else np.asarray(y, float)) for k, (x, y) in series.items()
+            k: (x, np.log10(np.maximum(y, _FLOOR)) if log else np.asarray(y, float))
+            for k, (x, y) in series.items()
         }
     values = np.concatenate([y[np.isfinite(y)] for _, y in shown.values()] or [np.zeros(0)])
     if values.size < 2:

@@ -50,11 +50,11 @@ def to_bytes(record: Record) -> memoryview:
 
 def read_record(path: Path) -> Record:
     try:
-        path.open("rb").close()
+        opened = path.open("rb")  # HDF5's own opening clashes with ArviZ's hold on the same file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with opened, h5py.File(opened, "r") as file:
             version = int(np.asarray(file.attrs[_VERSION_KEY]).item())
             if version > FORMAT_VERSION:
                 raise InputError(

@@ -40,8 +40,7 @@ def report_html(record: Record) -> str:
         series = {"training": (1, plan.training.loss), "held out": (0, plan.training.held_out)}
         loss = charts.line_chart({k: (x, np.array(y)) for k, (x, y) in series.items()}, log=True)
     if plan:
-        visible = np.maximum(plan.misfit, 1e-6 * plan.misfit.max(initial=0))
-        misfit = charts.line_chart({"held out": (0, visible)}, log=True)
+        misfit = charts.line_chart({"held out": (0, plan.misfit)}, log=True)
     program = record.program or record.source
     return render(
         "report.html.j2",

@@ -79,6 +79,10 @@ def _csv(record: Record, chain: int, names: list[str], table: Array) -> str:
     header += [f"Warning: {text}".replace("=", " ") for text in cautions(record)]
     text = io.StringIO()
     text.write("".join(f"# {line}\n" for line in header) + ",".join(names) + "\n")
+    if sampled:
+        step_size = record.stats["step_size"][chain].mean()
+        text.write(f"# Adaptation terminated\n# Step size = {step_size:.6g}\n")
+        text.write("# No free parameters for unit metric\n")
     np.savetxt(text, table, fmt="%.17g", delimiter=",")
     sampling = record.account.seconds.get("sample", 0.0)
     total = sum(record.account.seconds.values())

@@ -17,7 +17,7 @@ from aestan.sampling.target import Loaded, Target
 from aestan.sampling.walk import Sampler, Walk
 from aestan.settings import Settings
 
-_TUNING = (5, 10, 15)
+_TUNING = (10, 15)
 _PAPER_WARMUP = 200
 _AE_HMC_WARMUP = 400
 _BLOCK_SECONDS = 20.0
@@ -57,6 +57,7 @@ class Drawer:
         if warmup:
             walk.warm_up(self.sampler, warmup, settings.max_depth, delta)
         else:
+            walk.find_step_size(self.sampler, settings.max_depth, delta)
             for draws in _TUNING:
                 walk.tune(self.sampler, draws, settings.max_depth, delta)
         return walk

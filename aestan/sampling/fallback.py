@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from aestan.diagnostics.check import Verdict
-from aestan.sampling.plan import Plan, as_full, handed_over
+from aestan.sampling.plan import Plan, as_full, freely_sized, handed_over
 from aestan.sampling.presample import Presampled
 from aestan.sampling.target import Target
 from aestan.settings import Settings
@@ -25,13 +25,16 @@ def next_plan(
         return None
     if plan.method != "full" or plan.stan_adapts or not verdict.failures:
         return None
+    # Too few draws fail in any coordinates, so only poor mixing is worth a second run.
+    mixed_poorly = verdict.ess_bulk is not None and verdict.ess_bulk < _POOR_ESS_SHARE * total
+    if mixed_poorly and settings.latent and pre.can_rotate:
+        wider = freely_sized(target, pre, f"a first run at size {plan.size} mixed poorly")
+        if wider.size > plan.size:
+            return wider
     if verdict.diverged_often:
         careful = handed_over(plan, f"a first run had {verdict.divergences} divergences")
         return replace(careful, adapt_delta=_CAREFUL_DELTA)
-    # Too few draws fail in any coordinates, so only poor mixing is worth a second run.
-    if verdict.ess_bulk is not None and verdict.ess_bulk < _POOR_ESS_SHARE * total:
-        return handed_over(plan, "a first run mixed poorly")
-    return None
+    return handed_over(plan, "a first run mixed poorly") if mixed_poorly else None
 
 
 def preferred(verdicts: list[Verdict]) -> int:

@@ -66,6 +66,10 @@ def as_full(plan: Plan, target: Target, pre: Presampled, reason: str) -> Plan:
     return replace(plan, method="full", reason=reason, chart=chart, coordinates=coordinates)
 
 
+def freely_sized(target: Target, pre: Presampled, reason: str) -> Plan:
+    return _full_plan(target, pre, full_coordinates(target, pre.samples), reason)
+
+
 def handed_over(plan: Plan, reason: str) -> Plan:
     reason = f"{reason}, so Stan's own adaptation took over"
     return replace(plan, method="full", reason=reason, size=0, chart=None, stan_adapts=True)

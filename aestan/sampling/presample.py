@@ -124,9 +124,8 @@ def _round(
 ) -> tuple[Array, Array]:
     """Draws in u and their statistics. The walk is back in u afterwards."""
     draws = max(20, total // len(walk.points))
-    blocks = [
-        walk.tune(loaded.model, size, depth, settings.adapt_delta) for size in (4, 6, draws - 10)
-    ]
+    blocks = [walk.find_step_size(loaded.model, depth, settings.adapt_delta)]
+    blocks += [walk.tune(loaded.model, n, depth, settings.adapt_delta) for n in (6, draws - 10)]
     walk.points = loaded.decode(walk.points)
     points = loaded.decode(np.concatenate([block.points for block in blocks], axis=1))
     return points, np.concatenate([block.stats for block in blocks], axis=1)

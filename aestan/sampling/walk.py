@@ -10,6 +10,7 @@ from aestan.arrays import Array
 from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts
 
 METRIC_WARMUP = 150  # the shortest warm-up in which Stan adapts the metric
+_SEARCHES = 30
 FIRST_STREAM = 10_000  # those below give the initial values
 
 
@@ -59,6 +60,14 @@ class Walk:
             factor = min(factor, 0.9)
         # A chain that the common step size holds still is in a narrower place than the others.
         self.step_size = self.step_size * np.where(seen < 0.2, 0.3, factor)
+        return chains
+
+    def find_step_size(self, sampler: Sampler, depth: int, delta: float) -> Chains:
+        """A few draws in new coordinates, again and again while the step size is far too large."""
+        for _ in range(_SEARCHES):
+            chains = self.tune(sampler, 4, depth, delta)
+            if chains.stats[..., ACCEPTANCE].mean() > 0.4:
+                break
         return chains
 
     def share_step_size(self) -> None:

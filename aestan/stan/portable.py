@@ -20,7 +20,7 @@ def portable(program: Program) -> Program:
 
 def _jacobian_edits(program: Program) -> list[Edit]:
     """Sampling always includes the Jacobian, so adding to it is adding to the target."""
-    tokens, add = program.tokens, f"{program.prefix}add_lp"
+    tokens, add, total = program.tokens, f"{program.prefix}add_lp", f"{program.prefix}total"
     increments = [
         at
         for at, pair in enumerate(pairwise(tokens))
@@ -31,8 +31,8 @@ def _jacobian_edits(program: Program) -> list[Edit]:
     edits = []
     for at in increments:
         semicolon = next(token for token in tokens[at:] if token.text == ";")
-        edits.append(Edit(tokens[at].start, tokens[at + 1].end, f"{add}("))
-        edits.append(Edit(semicolon.start, semicolon.start, ")"))
+        edits.append(Edit(tokens[at].start, tokens[at + 1].end, f"{add}({total}("))
+        edits.append(Edit(semicolon.start, semicolon.start, "))"))
 
     functions = program.blocks.get("functions")
     own, depth = set(), 0
@@ -42,8 +42,10 @@ def _jacobian_edits(program: Program) -> list[Edit]:
             own.add(token.text)
     edits += [Edit(t.start, t.end, f"{program.prefix}{t.text}_lp") for t in tokens if t.text in own]
 
-    kinds = ("real", "vector", "row_vector", "matrix", "array[] real")
-    adders = " ".join(f"void {add}({kind} x) {{ target += x; }}" for kind in kinds)
+    # stanli runs a void function only if it is inlined, which an overloaded one is not.
+    adders = f"void {add}(real x) {{ target += x; }} real {total}(real x) {{ return x; }}"
+    for kind in ("vector", "row_vector", "matrix", "array[] real"):
+        adders += f" real {total}({kind} x) {{ return sum(x); }}"
     if functions:
         return [*edits, Edit(functions.start, functions.start, adders)]
     return [*edits, Edit(0, 0, f"functions {{ {adders} }} ")]
