@@ -97,9 +97,15 @@ def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]
                 "Give it once, or once per chain."
             )
     given = [_initial_values(problem, source, notes) for source in sources]
-    return np.array(
-        [problem.model.start(chain, radius, given[chain % len(given)]) for chain in range(chains)]
-    )
+    try:
+        return np.array(
+            [problem.model.start(c, radius, given[c % len(given)]) for c in range(chains)]
+        )
+    except InputError as error:
+        arrays = {name: v for name, v in problem.data.items() if isinstance(v, np.ndarray)}
+        odd = [name for name, values in arrays.items() if not np.isfinite(values).all()]
+        hint = f" {problem.payload.origin} has NaN or infinity in {', '.join(odd)}: is that meant?"
+        raise InputError(f"{error}{hint * bool(odd)}") from None
 
 
 def _initial_values(problem: Problem, source: DataSource, notes: list[str]) -> Mapping[str, Any]:

@@ -17,7 +17,7 @@ from aestan.diagnostics.agreement import Moments, moments
 from benchmarks import problems
 from benchmarks.accuracy import accuracy
 from benchmarks.database import posteriors
-from benchmarks.timing import Timed, run_aestan, run_rival, run_shortened_stan
+from benchmarks.timing import Timed, run_aestan, run_nutpie, run_rival, run_shortened_stan
 
 # Chosen before any tuning on them: over 50 parameters, and plain Stan ends within a minute.
 TEN = (
@@ -57,7 +57,7 @@ def reference(
     kept = data.with_name("reference.npy")
     if not kept.exists() and (make or name == "spectra"):
         rival, warmup = ("whitened", 150) if name == "spectra" else ("stan", 1000)
-        options = ("--warmup", warmup, "--draws", 2500)
+        options = ("--warmup", warmup, "--draws", 2000 if name == "spectra" else 2500)
         np.save(kept, run_rival(rival, model, data, _REFERENCE_SEED, *options).draws)
     if kept.exists():
         return moments(np.load(kept))
@@ -79,8 +79,11 @@ def measure(name: str, arguments: argparse.Namespace) -> dict[str, float]:
             if rival == "stan" and arguments.shorten:
                 if seed == 1:
                     runs[rival] = [run_shortened_stan(model, data, seed, *arguments.shorten)]
-            else:
+            elif rival == "stan":
                 runs.setdefault(rival, []).append(run_rival(rival, model, data, seed))
+            elif seed <= arguments.nutpie_seeds:
+                run = run_nutpie(model, data, seed, arguments.nutpie_limit)
+                runs.setdefault(rival, []).append(run)
     truth = reference(name, model, data, runs, arguments.long_reference)
     return {
         who: statistics.median(_rate(name, who, run, truth) for run in own)
@@ -110,6 +113,8 @@ def main() -> None:
     parser.add_argument("--posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
     parser.add_argument("--work", type=Path, default=Path("out"), help="for inputs and references")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--nutpie-seeds", type=int, default=3)
+    parser.add_argument("--nutpie-limit", type=float, default=1200, metavar="SECONDS")
     parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=RIVALS)
     parser.add_argument(
         "--shorten", nargs=2, type=int, metavar=("WARMUP", "DRAWS"), help="plain Stan"

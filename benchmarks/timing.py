@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,6 +31,8 @@ class Timed:
     @cached_property
     def ess(self) -> float:
         """The minimum. A short run's minimum is mostly noise, so it is credited with its median."""
+        if not self.draws.size:
+            return CHAINS * DRAWS
         bulk = convergence(self.draws).ess_bulk
         if self.scaled:
             return float(np.nanmedian(bulk)) * CHAINS * DRAWS / self.draws[..., 0].size
@@ -50,12 +53,24 @@ def run_aestan(model: Path, data: Path, seed: int, *options: str) -> Timed:
     )
 
 
-def run_rival(rival: str, model: Path, data: Path, seed: int, *options: object) -> Timed:
+def run_rival(
+    rival: str, model: Path, data: Path, seed: int, *options: object, limit: float = 1e6
+) -> Timed:
     output = data.with_name("rival.npz")
     script = Path(__file__).with_name("rivals.py")
-    seconds, megabytes = _timed(script, rival, model, data, output, "--seed", seed, *options)
+    seconds, megabytes = _timed(
+        script, rival, model, data, output, "--seed", seed, *options, limit=limit
+    )
     with np.load(output) as saved:
         return Timed(_by_name(list(saved["names"]), saved["draws"]), seconds, megabytes)
+
+
+def run_nutpie(model: Path, data: Path, seed: int, limit: float) -> Timed:
+    """Stopped at the limit, it is credited with one effective draw per draw, as if it had ended."""
+    try:
+        return run_rival("nutpie", model, data, seed, limit=limit)
+    except TimeoutError:
+        return Timed(np.zeros((0, 0, 0)), limit, 0, scaled=True, how="stopped at the limit")
 
 
 def run_shortened_stan(model: Path, data: Path, seed: int, warmup: int, draws: int) -> Timed:
@@ -74,13 +89,20 @@ def run_shortened_stan(model: Path, data: Path, seed: int, warmup: int, draws: i
     return replace(short, seconds=seconds, scaled=True, how=how)
 
 
-def _timed(*arguments: object, allowed: tuple[int, ...] = (0,)) -> tuple[float, float]:
+def _timed(
+    *arguments: object, allowed: tuple[int, ...] = (0,), limit: float = 1e6
+) -> tuple[float, float]:
     """Wall seconds and peak megabytes of a Python command."""
     command = [sys.executable, *map(str, arguments)]
     began = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
         assert process.stderr
+        stopper = threading.Timer(limit, process.kill)
+        stopper.start()
         complaints = process.stderr.read()
+        stopper.cancel()
+        if time.perf_counter() - began >= limit:
+            raise TimeoutError
         _, status, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - began
     if os.waitstatus_to_exitcode(status) not in allowed:

@@ -129,6 +129,11 @@ def test_gaps_in_python_values_are_not_taken_for_numbers(write, gappy):
         read(write, GOOD | {"y": gappy})
 
 
+def test_a_nan_that_spoils_the_density_is_pointed_out(write):
+    with pytest.raises(InputError, match="NaN or infinity in y"):
+        read(write, GOOD | {"y": [7, np.nan]})
+
+
 def test_declared_bounds_are_enforced(write):
     with pytest.raises(InputError, match=r"data\.txt.*k is 2"):
         read(write, '{"k": 2}', declaring("int<upper=1> k;"))

@@ -123,8 +123,9 @@ def _check_mixing(verdict: Verdict, parameters: Mapping[str, Array], density: Ar
     if not np.isfinite(table).all():
         verdict.failures.append("Some parameters are not finite. Give them proper priors.")
     if heavy := [names[column] for column in np.flatnonzero(heavy_tailed(table))]:
+        shown = ", ".join(heavy[:3]) + " and others" * (len(heavy) > 3)
         verdict.warnings.append(
-            f"The tails of {', '.join(heavy[:3])}{' and others' * (len(heavy) > 3)} are so heavy that "
+            f"The tails of {shown} are so heavy that "
             "means and SDs are unreliable, with any sampler. Report quantiles."
         )
     found = convergence(table)

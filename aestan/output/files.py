@@ -1,7 +1,9 @@
 """Writing files whole or not at all, and keeping two fits out of one file."""
 
+import itertools
 import os
 import secrets
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -72,30 +74,53 @@ def write_or_rescue(path: Path, content: bytes | memoryview) -> None:
 @contextmanager
 def claimed(path: Path, *, next_free: bool = False) -> Iterator[Path]:
     """The sole right to write `path`. With `next_free`, fit-2.nc and so on stand in if used."""
-    from filelock import FileLock, Timeout
-
-    number, chosen = 1, path
-    while True:
-        lock_path = chosen.resolve().with_name(f"{chosen.resolve().name}.lock")
-        lock = FileLock(lock_path, timeout=0)
-        try:
-            if not (next_free and (chosen.exists() or checkpoint_path(chosen).exists())):
-                lock.acquire()
-                break
-        except Timeout:
-            if not next_free:
+    for number in itertools.count(1):
+        chosen = path.with_stem(f"{path.stem}-{number}") if number > 1 else path
+        with _locked(chosen) as ours:
+            if not (ours or next_free):
                 raise InputError(
                     f"Another aestan is writing {path}. Wait for it, or choose another --output."
-                ) from None
-        except OSError as error:
-            raise InputError(
-                f"Cannot write {path}: {error.strerror}. Choose another --output."
-            ) from None
-        number += 1
-        chosen = path.with_stem(f"{path.stem}-{number}")
+                )
+            if ours and not (next_free and (chosen.exists() or checkpoint_path(chosen).exists())):
+                yield chosen
+                return
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[bool]:
+    """The system's own lock, which a killed process gives up. Importing a library for it would
+    add a tenth to a small fit's time."""
+    lock_path = path.resolve().with_name(f"{path.resolve().name}.lock")
     try:
-        yield chosen
-    finally:
-        with suppress(OSError):
-            lock_path.unlink()
-        lock.release()
+        file = lock_path.open("ab")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Choose another --output."
+        ) from None
+    with file:
+        ours = True
+        try:
+            _lock(file.fileno())
+            # The last holder removes the file, perhaps after we had opened it.
+            ours = os.path.samestat(os.fstat(file.fileno()), lock_path.stat())
+        except (BlockingIOError, PermissionError, FileNotFoundError):
+            ours = False
+        except OSError:
+            pass  # some network file systems have no locks; writes are still atomic
+        try:
+            yield ours
+        finally:
+            if ours:
+                with suppress(OSError):
+                    lock_path.unlink()
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -25,12 +25,7 @@ def to_bytes(record: Record) -> memoryview:
     """Built in memory, since HDF5 does not recover from a write that fails."""
     buffer = io.BytesIO()
     attributes = headline(record) | {_VERSION_KEY: FORMAT_VERSION}
-    own = Group(
-        {
-            name: ([f"{name}_dim_{i}" for i in range(np.ndim(values))], np.asarray(values))
-            for name, values in record.arrays.items()
-        }
-    )
+    own = Group({name: (_dims_by_size(values), values) for name, values in record.arrays.items()})
     described = {
         key: asdict(getattr(record, key)) for key in ("settings", "account", "layout", "verdict")
     }
@@ -69,6 +64,11 @@ def read_record(path: Path) -> Record:
             f"{path} is not a fit that aestan wrote, or it is damaged. "
             "Give the file that `aestan fit` saved."
         ) from None
+
+
+def _dims_by_size(values: Array) -> list[str]:
+    """Shared, since netCDF is slow to make dimensions. An array may not use one twice."""
+    return [f"size_{n}" + "_" * values.shape[:axis].count(n) for axis, n in enumerate(values.shape)]
 
 
 def _write(target: Any, group: Group, attributes: dict[str, Any]) -> None:

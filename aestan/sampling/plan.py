@@ -1,5 +1,6 @@
 """Training the autoencoder, and deciding what Stan samples."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +23,7 @@ STAN_WARMUP = 1000
 
 _ENOUGH_ACCEPTANCE = 0.7
 _HIGHEST_WEIGHT = 2.5  # in log, above the median: more marks mass that proposals seldom reach
-_LARGEST_MISFIT = 3.0  # no size with more held-out misfit can reach that acceptance
+_SCREENED_SIZES = 3
 _WORTHWHILE = 1.3  # how much cheaper an effective draw must be for `latent` to be chosen
 _CHECKED_DRAWS = 200
 _KERAS_SHARE = 0.05
@@ -136,22 +137,27 @@ def _best_latent(
 ) -> Plan | None:
     """The size with the cheapest effective draw. None where `full` is about as cheap."""
     forced, largest = settings.method == "latent", len(curve) - 1
-    full_price = _draw_seconds(target, None)
-    best_price, best = (np.inf if forced else full_price / _WORTHWHILE), None
+    best_price, best = (np.inf if forced else _draw_seconds(target, None) / _WORTHWHILE), None
     screen, train = _Screen(target, pre.samples), pre.samples.split()[0]
-    for size in np.unique(
-        np.geomspace(1, largest, 2 + int(3 * np.log2(largest))).round().astype(int)
-    ):
-        last_resort = forced and best is None and size == largest
-        price = _draw_seconds(target, size)
-        if price > best_price or (curve[size] > _LARGEST_MISFIT and not last_resort):
-            continue
-        coordinates = misfit.whitened(subspace.first(size), train)
-        predicted, passes = screen.judge(coordinates)
+
+    def price(size: int, acceptance: float) -> float:
         # Measured: repeats cost the worst parameter this much against NUTS's antithetic draws.
-        price *= 1.4 * ((2 - predicted) / max(predicted, 1e-9)) ** 3
-        if last_resort or (passes and price < best_price):
-            best_price, best = price, (coordinates, predicted)
+        return _draw_seconds(target, size) * 1.4 * ((2 - acceptance) / max(acceptance, 1e-9)) ** 3
+
+    def hoped(size: int) -> float:
+        """With a Gaussian misfit, log w has a variance of about a quarter to a half of it."""
+        return price(size, math.erfc(math.sqrt(curve[size]) / 4))
+
+    sizes = np.geomspace(1, largest, 2 + int(4 * np.log2(largest))).round()
+    for size in sorted({int(size) for size in sizes}, key=hoped)[:_SCREENED_SIZES]:
+        if hoped(size) < best_price:
+            coordinates = misfit.whitened(subspace.first(size), train)
+            predicted, passes = screen.judge(coordinates)
+            if passes and price(size, predicted) < best_price:
+                best_price, best = price(size, predicted), (coordinates, predicted)
+    if best is None and forced:
+        coordinates = misfit.whitened(subspace, train)
+        best = coordinates, screen.judge(coordinates)[0]
     if best is None:
         return None
     reason = "as asked" if forced else f"pre-samples predict an acceptance of {best[1]:.2f}"
