@@ -130,7 +130,7 @@ class Run:
                     ends = state.presampled.ends
                     modes_differ = missed_mode(z, table[..., LP], ends, self.target.density(ends))
         with self._progress.stage("check"):
-            verdict = self._check(variables, stats)
+            verdict = self._check(variables, stats, drawer.plan.method)
         if modes_differ:
             verdict.failures.append(
                 "Earlier chains found another mode, as high as this one, that these draws never "
@@ -173,6 +173,8 @@ class Run:
             seconds=dict(self._progress.seconds),
             printed=list(self.problem.engine.printed),
         )
+        if plan := self.state.plan:
+            account.method, account.reason, account.latent = plan.method, plan.reason, plan.size
         state = replace(self.state, presampled=None) if final else self.state
         decoder = {k: v for k, v in record.arrays.items() if k.startswith("decoder.")}
         return replace(record, account=account, arrays=state.to_arrays() | decoder)
@@ -207,7 +209,6 @@ class Run:
         decoder = target.decoder(plan.chart)
         record.program = emit_for_sampling(self.problem.program, decoder).text
         record.arrays = {f"decoder.{name}": weights for name, weights in decoder.weights.items()}
-        account.method, account.reason, account.latent = plan.method, plan.reason, plan.size
         account.trained_by_keras, account.template = plan.training is not None, decoder.template
         account.folded = decoder.fold.coefficients.name if decoder.fold else None
         account.dropped = account.dimension - target.dimension
@@ -247,11 +248,10 @@ class Run:
                 variables[found.name] = values.astype(np.int64)
         return variables
 
-    def _check(self, variables: dict[str, Array], stats: dict[str, Array]) -> Verdict:
-        account = self.record.account
-        parameters = select(variables, account.parameters)
+    def _check(self, variables: dict[str, Array], stats: dict[str, Array], method: str) -> Verdict:
+        parameters = select(variables, self.record.account.parameters)
         derived = {k: v for k, v in variables.items() if k not in parameters}
-        return check(parameters, derived, stats, account.method, self.settings)
+        return check(parameters, derived, stats, method, self.settings)
 
 
 def _extended(earlier: dict[str, Array], later: dict[str, Array]) -> dict[str, Array]:

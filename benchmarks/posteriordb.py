@@ -75,7 +75,7 @@ def against_plain_stan(posterior: Posterior, settings: Settings) -> str:
     result = aestan.fit(
         posterior.model, posterior.data(), seed=settings.seed, engine=settings.engine
     )
-    plain = plain_stan(posterior.model, posterior.data(), settings)
+    plain = plain_stan(posterior.model, posterior.data(), settings)  # shortened, if asked
     names = [name for name in result._record.account.parameters if name in plain.variables]
     own, other = (
         as_table({n: v[n] for n in names})[1] for v in (result._record.variables, plain.variables)
@@ -103,11 +103,20 @@ def main() -> None:
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--large", action="store_true")
     parser.add_argument("--only", nargs="+", default=[""], metavar="PART_OF_NAME")
+    parser.add_argument(
+        "--shorten",
+        nargs=2,
+        type=int,
+        default=(1000, 1000),
+        metavar=("WARMUP", "DRAWS"),
+        help="plain Stan",
+    )
     parser.add_argument("--engine", default="embedded")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", aestan.AestanWarning)
-    settings = Settings(arguments.seed, engine=arguments.engine)
+    warmup, draws = arguments.shorten
+    settings = Settings(arguments.seed, engine=arguments.engine, warmup=warmup, draws=draws)
     chosen = [
         p
         for p in posteriors(arguments.checkout).values()

@@ -85,21 +85,24 @@ def measure(name: str, arguments: argparse.Namespace) -> dict[str, float]:
                 run = run_nutpie(model, data, seed, arguments.nutpie_limit)
                 runs.setdefault(rival, []).append(run)
     truth = reference(name, model, data, runs, arguments.long_reference)
+    best = max(run.ess for own in runs.values() for run in own if not run.scaled)
     return {
-        who: statistics.median(_rate(name, who, run, truth) for run in own)
+        who: statistics.median(_rate(f"{name}, {who}", run, truth, best) for run in own)
         for who, own in runs.items()
     }
 
 
-def _rate(name: str, who: str, run: Timed, truth: Moments | None) -> float:
+def _rate(label: str, run: Timed, truth: Moments | None, best: float) -> float:
+    """A run that was stopped counts as if it had just ended, with twice the `best` ESS of any."""
+    ess = run.ess if run.draws.size else 2 * best
     found = accuracy(run.draws, truth) if truth and not run.scaled else None
     counts = run.passed and (found is None or found.passes)
     print(
-        f"  {name}, {who}: ESS {run.ess:.0f} in {run.seconds:.1f} s, {run.megabytes:.0f} MB; "
+        f"  {label}: ESS {ess:.0f} in {run.seconds:.1f} s, {run.megabytes:.0f} MB; "
         f"{found or 'accuracy not checked'}{'' if counts else '; COUNTS AS ZERO'}; {run.how}",
         flush=True,
     )
-    return counts * run.ess / run.seconds
+    return counts * ess / run.seconds
 
 
 def main() -> None:

@@ -32,7 +32,7 @@ class Timed:
     def ess(self) -> float:
         """The minimum. A short run's minimum is mostly noise, so it is credited with its median."""
         if not self.draws.size:
-            return CHAINS * DRAWS
+            return 0.0
         bulk = convergence(self.draws).ess_bulk
         if self.scaled:
             return float(np.nanmedian(bulk)) * CHAINS * DRAWS / self.draws[..., 0].size
@@ -66,7 +66,7 @@ def run_rival(
 
 
 def run_nutpie(model: Path, data: Path, seed: int, limit: float) -> Timed:
-    """Stopped at the limit, it is credited with one effective draw per draw, as if it had ended."""
+    """Stopped at the limit, it has no draws."""
     try:
         return run_rival("nutpie", model, data, seed, limit=limit)
     except TimeoutError:

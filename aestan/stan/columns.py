@@ -27,7 +27,7 @@ def as_variables(names: Sequence[str], values: Array) -> dict[str, Array]:
         columns, indices = found.setdefault(head, ([], []))
         columns.append(column)
         indices.append(index)
-    return {name: values[..., _arranged(*places)] for name, places in found.items()}
+    return {name: _gathered(values, _arranged(*places)) for name, places in found.items()}
 
 
 def element_names(name: str, shape: Sequence[int]) -> list[str]:
@@ -56,3 +56,15 @@ def _arranged(columns: list[int], indices: list[list[int]]) -> Array:
     table = np.empty(places.max(axis=0) + 1, dtype=int)
     table[tuple(places.T)] = columns
     return table
+
+
+def _gathered(values: Array, columns: Array) -> Array:
+    """A view where the columns are in Stan's usual order, since copies are slow."""
+    first = columns.flat[0]
+    if not np.array_equal(columns.ravel("F"), np.arange(first, first + columns.size)):
+        return values.take(columns, axis=-1)
+    lead = values.ndim - 1
+    part = values[..., first : first + columns.size].reshape(
+        *values.shape[:-1], *columns.shape[::-1]
+    )
+    return part.transpose(*range(lead), *reversed(range(lead, part.ndim)))
