@@ -7,7 +7,7 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.autoencoder.network import Autoencoder
-from aestan.diagnostics.check import Verdict, check, missed_mode
+from aestan.diagnostics.check import MISSED_MODE, Verdict, check, missed_mode
 from aestan.engines.base import LP
 from aestan.errors import AestanError, InputError
 from aestan.output.checkpoints import Checkpoints
@@ -118,7 +118,7 @@ class Run:
     def correct_and_check(self) -> None:
         drawer, state, record = self._drawer, self.state, self.record
         assert drawer
-        modes_differ = False
+        modes_differ = MISSED_MODE in record.verdict.failures  # more draws do not mend it
         variables, stats = record.variables, record.stats
         if state.pending:
             with self._progress.stage("correct"):
@@ -128,20 +128,13 @@ class Run:
                 stats = _extended(stats, new_stats)
                 if drawer.plan.stan_adapts and state.presampled:
                     ends = state.presampled.ends
-                    modes_differ = missed_mode(z, table[..., LP], ends, self.target.density(ends))
+                    modes_differ |= missed_mode(z, table[..., LP], ends, self.target.density(ends))
         with self._progress.stage("check"):
             verdict = self._check(variables, stats, drawer.plan.method)
         if modes_differ:
-            verdict.failures.append(
-                "Earlier chains found another mode, as high as this one, that these draws never "
-                "visit. Use more --chains, or constrain the model to one mode."
-            )
-        record.variables, record.stats, record.verdict, state.pending = (
-            variables,
-            stats,
-            verdict,
-            [],
-        )
+            verdict.failures.append(MISSED_MODE)
+        record.variables, record.stats, record.verdict = variables, stats, verdict
+        state.pending = []
 
     def retry(self) -> bool:
         """Start again with a safer plan, if the check failed and there is one."""

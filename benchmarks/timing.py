@@ -1,10 +1,7 @@
 """Timing whole commands, and reading back their draws."""
 
-import os
 import subprocess
 import sys
-import threading
-import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +14,15 @@ from aestan.diagnostics.convergence import convergence
 from aestan.stan.columns import as_table
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 1000
+
+# A child's peak memory starts at its parent's, so a small process stands in between.
+_STOPWATCH = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+done = subprocess.run(sys.argv[2:], stdout=subprocess.PIPE, timeout=float(sys.argv[1]))
+seconds = time.perf_counter() - began
+print(done.returncode, seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -94,20 +100,15 @@ def _timed(
 ) -> tuple[float, float]:
     """Wall seconds and peak megabytes of a Python command."""
     command = [sys.executable, *map(str, arguments)]
-    began = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
-        assert process.stderr
-        stopper = threading.Timer(limit, process.kill)
-        stopper.start()
-        complaints = process.stderr.read()
-        stopper.cancel()
-        if time.perf_counter() - began >= limit:
-            raise TimeoutError
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - began
-    if os.waitstatus_to_exitcode(status) not in allowed:
-        raise SystemExit(f"{' '.join(command)} failed:\n{complaints.decode()}")
-    return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    done = subprocess.run(
+        [sys.executable, "-c", _STOPWATCH, str(limit), *command], capture_output=True, text=True
+    )
+    if "TimeoutExpired" in done.stderr:
+        raise TimeoutError
+    status, seconds, peak = map(float, done.stdout.split())
+    if status not in allowed:
+        raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr}")
+    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def _by_name(names: list[str], table: Array) -> Array:

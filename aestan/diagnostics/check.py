@@ -20,6 +20,11 @@ _PARETO_FAILS = 0.7
 _HARMLESS_WEIGHT = 5  # times the mean: below this the shape of the tail is of no consequence
 _DERIVED_COLUMNS = 500
 
+MISSED_MODE = (
+    "Earlier chains found another mode, as high as this one, that these draws never visit. "
+    "Use more --chains, or constrain the model to one mode."
+)
+
 
 @dataclass
 class Verdict:

@@ -64,7 +64,6 @@ def _gathered(values: Array, columns: Array) -> Array:
     if not np.array_equal(columns.ravel("F"), np.arange(first, first + columns.size)):
         return values.take(columns, axis=-1)
     lead = values.ndim - 1
-    part = values[..., first : first + columns.size].reshape(
-        *values.shape[:-1], *columns.shape[::-1]
-    )
-    return part.transpose(*range(lead), *reversed(range(lead, part.ndim)))
+    shape = values.shape[:-1] + columns.shape[::-1]
+    part = values[..., first : first + columns.size].reshape(shape)
+    return part.transpose([*range(lead), *reversed(range(lead, part.ndim))])
