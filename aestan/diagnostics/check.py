@@ -55,8 +55,11 @@ def check(
     verdict = Verdict()
     if parameters:
         _check_correction(verdict, stats, method)
+        stuck = list(verdict.failures)
         _check_transitions(verdict, stats, method, settings)
         _check_mixing(verdict, parameters, stats["lp"])
+        if stuck:  # all else follows from it, and their remedies would mislead
+            verdict.failures, verdict.warnings = stuck, []
     _check_derived(verdict, derived, bool(parameters))
     return verdict
 

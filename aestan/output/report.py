@@ -20,7 +20,7 @@ from aestan.stan.source import Source
 from aestan.templates import render
 
 _TRACES, _TRACED_CHAINS = 6, 8
-_DIRECTIONS, _PER_DIRECTION = 8, 5
+_DIRECTIONS, _PER_DIRECTION = 8, 4
 _PROGRAM_CHARACTERS = 300_000
 
 
@@ -87,12 +87,13 @@ def _traces(record: Record) -> list[dict[str, Any]]:
 def _loadings(record: Record, plan: Plan) -> list[list[tuple[str, float, bool]]]:
     """For each leading direction, the parameters with the largest shares of it, and their signs.
 
-    A share is the decoder's weight times the encoder's. Shares sum to 1 and have no units.
+    A share goes by the decoder's weight times the encoder's, which has no units.
     """
     encode, decode = plan.autoencoder.encode, plan.autoencoder.decode
     origin = np.zeros(plan.autoencoder.latent)
     outward = decode.jacobian(origin)[:, :_DIRECTIONS].T
-    shares = outward * encode.jacobian(decode(origin))[:_DIRECTIONS]
+    shares = np.abs(outward * encode.jacobian(decode(origin))[:_DIRECTIONS])
+    shares /= shares.sum(axis=1, keepdims=True)
     names = _coordinate_names(record)
     return [
         [
