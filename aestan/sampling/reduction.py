@@ -71,7 +71,7 @@ def row_space(design: Array, at_least: int) -> Array:
     used = np.flatnonzero(design.any(axis=0))
     part = design[:, used]
     if len(part) > 1.5 * len(used):
-        part = np.linalg.qr(part, mode="r")
+        part = np.asarray(np.linalg.qr(part, mode="r"))
     _, values, vectors = np.linalg.svd(part, full_matrices=False)
     rank = int((values > values.max(initial=0) * max(design.shape) * np.finfo(float).eps).sum())
     basis = np.zeros((design.shape[1], rank))

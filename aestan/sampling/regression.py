@@ -113,7 +113,7 @@ def _measured(problem: Problem, fold: Fold) -> Regression | None:
 
 
 def _prior_root(standard: Array) -> dict[str, Array]:
-    return {"prior_root": np.linalg.qr(standard, mode="r")}
+    return {"prior_root": np.asarray(np.linalg.qr(standard, mode="r"))}
 
 
 def _diagonal_prior(standard: Array) -> dict[str, Array]:
