@@ -132,7 +132,8 @@ class _Emitted(_Executable):
             if "Rejecting" not in result.output:
                 remember_printed(self.engine.printed, "\n".join(filter(None, spoken)))
             row = _read_csv(points)[1][0, len(STATS) :]
-            return row[: len(row) // 3]  # momenta and gradients follow
+            point = row[: len(row) // 3]  # momenta and gradients follow
+            return np.where(np.abs(point) < 1e-290, 0, point)  # only a zero feels that step
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
         table = np.full((len(points), 1 + points.shape[1]), np.nan)
