@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import digamma
 from support import LINEAR, LOGISTIC, chains, digits, linear_problem, matches
 
 import aestan
@@ -165,6 +166,15 @@ def test_heavy_tails_are_not_given_a_gaussian_residual(write):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_funnel_is_never_passed_in_silence(write, seed):
     assert not aestan.fit(write(FUNNEL), seed=seed).ok
+
+
+def test_divergences_bring_a_second_run_with_shorter_steps(write):
+    """A wall that long steps run into. exp(2x) has a Gamma(½, 1) distribution."""
+    model = write("parameters { vector[3] x; } model { target += sum(x - exp(2 * x)); }")
+    fit = aestan.fit(model, adapt_delta=0.3, seed=1)
+    assert "so the steps are shorter" in str(fit)
+    assert fit.ok
+    assert matches(chains(fit, "x"), digamma(0.5) / 2, np.pi / np.sqrt(8))
 
 
 def test_two_modes_fail_the_check(write):

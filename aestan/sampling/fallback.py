@@ -32,8 +32,12 @@ def next_plan(
         if wider.size > plan.size:
             return wider
     if verdict.diverged_often:
-        careful = handed_over(plan, f"a first run had {verdict.divergences} divergences")
-        return replace(careful, adapt_delta=_CAREFUL_DELTA)
+        # Shorter steps in the learned coordinates come first: Stan's own can cost many times more.
+        reason = f"an earlier run had {verdict.divergences} divergences"
+        careful = replace(plan, adapt_delta=_CAREFUL_DELTA)
+        if mixed_poorly or max(plan.adapt_delta, settings.adapt_delta) >= _CAREFUL_DELTA:
+            return handed_over(careful, reason)
+        return replace(careful, reason=f"{reason}, so the steps are shorter")
     return handed_over(plan, "a first run mixed poorly") if mixed_poorly else None
 
 
