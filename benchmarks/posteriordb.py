@@ -7,12 +7,15 @@ python -m benchmarks.posteriordb CHECKOUT --large    five large models against p
 import argparse
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import aestan
+from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.funnel import Funnel
 from aestan.comparison import plain_stan
 from aestan.diagnostics.agreement import moments
 from aestan.problem import initial_points, load_problem, read_program
@@ -32,7 +35,7 @@ LARGE = (
 
 
 def densities(posterior: Posterior, settings: Settings) -> str:
-    """Load the rotation, the slice and any fold. Each load compares densities and gradients."""
+    """Load each kind of emitted program. Each load compares densities and gradients."""
     notes: list[str] = []
     try:
         problem = load_problem(read_program(posterior.model), posterior.data(), settings, notes)
@@ -49,9 +52,18 @@ def densities(posterior: Posterior, settings: Settings) -> str:
             coordinates = Coordinates(points[0], scale, axes, stretch)
             target.load(target.full_chart(coordinates), points)
             target.load(target.slice_chart(coordinates.slice()), points)
+            if not target.reduction:
+                target.load(replace(coordinates, funnel=_any_funnel(points[0], rng)), points)
     except BadRewrite as error:
         notes.append(str(error))
     return f"MISMATCH: {notes[0]}" if notes else "match, folded" if folded.regression else "match"
+
+
+def _any_funnel(centre: Array, rng: np.random.Generator) -> Funnel:
+    """The first parameter shifts and scales all the others."""
+    first, (shift, rates) = np.zeros(1, int), 0.3 * rng.normal(size=(2, len(centre), 1))
+    shift[0] = rates[0] = 0
+    return Funnel(centre, first, shift, first, np.ones(1), rates)
 
 
 def against_reference(posterior: Posterior, settings: Settings) -> str:

@@ -138,7 +138,7 @@ def test_coordinates_are_one_map_in_every_form(seed, rank):
     x, dense = rng.normal(size=(3, 6)), found.dense()
     for back in (found.encode(found.decode(x)), dense.encode(found.decode(x))):
         np.testing.assert_allclose(back, x, atol=1e-9)
-    np.testing.assert_allclose(found.pull(x), x @ dense.decode.weights, atol=1e-9)
+    np.testing.assert_allclose(found.pull(x, x), x @ dense.decode.weights, atol=1e-9)
     np.testing.assert_allclose(found.slice().decode(x @ axes), found.decode(x - found.residual(x)))
 
 

@@ -11,9 +11,6 @@ from aestan.diagnostics.check import missed_mode
 from aestan.sampling import plan
 
 UNFOLDABLE = LINEAR.replace("X * beta", "(beta' * X')'")
-FUNNEL = (
-    "parameters { real v; vector[9] x; } model { v ~ normal(0, 3); x ~ normal(0, exp(v / 2)); }"
-)
 TWO_MODES = """parameters { real a; vector[3] b; }
 model {
   target += log_sum_exp(normal_lpdf(a | -9, 0.2), normal_lpdf(a | 9, 0.2));
@@ -160,12 +157,6 @@ def test_heavy_tails_are_not_given_a_gaussian_residual(write):
         fit = aestan.fit(model, latent=1, autoencoder="pca", seed=1)
     assert fit.method == "full"
     assert matches(chains(fit, "far"), 0.1, 0.3)
-
-
-@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-@pytest.mark.parametrize("seed", range(4))
-def test_a_funnel_is_never_passed_in_silence(write, seed):
-    assert not aestan.fit(write(FUNNEL), seed=seed).ok
 
 
 def test_divergences_bring_a_second_run_with_shorter_steps(write):

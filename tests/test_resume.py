@@ -63,6 +63,15 @@ def test_format_1_resumes(stored, name):
     assert matches(chains(fit, "beta"), [1.5, -1.5, 0, 0], np.sqrt([0.5, 0.5, 1, 1]))
 
 
+def test_format_1_resumes_in_a_funnel(stored):
+    fit = aestan.resume(stored / "format-1-funnel.nc", draws=2000)
+    assert "local scales follow" in str(fit)
+    assert matches(chains(fit, "v"), 0, 0.5)
+    assert matches(chains(fit, "x"), 0, np.exp(0.25))
+    for command in ("report", "export"):
+        assert run(command, stored / "format-1-funnel.nc").returncode == 0
+
+
 def test_format_1_opens_whole(stored):
     fit = aestan.load(stored / "format-1.nc")
     tree = az.from_netcdf(stored / "format-1.nc")

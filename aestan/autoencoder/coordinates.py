@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aestan.arrays import Array
+from aestan.autoencoder.funnel import Funnel
 from aestan.autoencoder.network import Autoencoder, Network
 
 
@@ -12,13 +13,15 @@ from aestan.autoencoder.network import Autoencoder, Network
 class Coordinates:
     """θ = mean + scale·(x + U(stretch − 1)Uᵀx), where U = `axes` is orthonormal, D × d.
 
-    The posterior of x is as near to N(0, I) as the pre-samples could tell.
+    The posterior of x is as near to N(0, I) as the pre-samples could tell. Any `funnel` comes after
+    that map; `slice` and `dense` leave it out.
     """
 
     mean: Array
     scale: Array
     axes: Array
     stretch: Array
+    funnel: Funnel | None = None
 
     @staticmethod
     def diagonal(mean: Array, scale: Array) -> "Coordinates":
@@ -32,13 +35,20 @@ class Coordinates:
         return replace(self, axes=self.axes[:, chosen], stretch=self.stretch[chosen])
 
     def decode(self, x: Array) -> Array:
-        return self.mean + self.scale * self._stretched(x, self.stretch)
+        points = self.mean + self.scale * self._stretched(x, self.stretch)
+        return self.funnel.decode(points) if self.funnel else points
 
     def encode(self, points: Array) -> Array:
+        points = self.funnel.encode(points) if self.funnel else points
         return self._stretched((points - self.mean) / self.scale, 1 / self.stretch)
 
-    def pull(self, gradients: Array) -> Array:
-        """Gradients with respect to θ, as gradients with respect to x."""
+    def log_jacobian(self, points: Array) -> Array | float:
+        """What the log density of x has more than that of θ, but for a constant."""
+        return self.funnel.log_jacobian(points) if self.funnel else 0.0
+
+    def pull(self, points: Array, gradients: Array) -> Array:
+        """The gradients of θ's log density at these θ, as those of x's."""
+        gradients = self.funnel.pull(points, gradients) if self.funnel else gradients
         return self._stretched(gradients * self.scale, self.stretch)
 
     def residual(self, x: Array) -> Array:

@@ -131,7 +131,9 @@ def misfit_by_size(subspace: Subspace, samples: Presamples) -> Array:
 
 def misfit_in(coordinates: Coordinates, samples: Presamples) -> float:
     """The mean of ‖r‖² in the learned coordinates: how far from N(0, I) the posterior is there."""
-    misfit = coordinates.encode(samples.points) + coordinates.pull(samples.gradients)
+    misfit = coordinates.encode(samples.points) + coordinates.pull(
+        samples.points, samples.gradients
+    )
     return float(misfit.var(axis=0).sum())
 
 

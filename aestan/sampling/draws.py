@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aestan.arrays import Array
+from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.network import Autoencoder
 from aestan.engines.base import DIVERGING, LP, STATS, Chains
 from aestan.sampling import cost
@@ -48,6 +49,8 @@ class Drawer:
             return walk
 
         warmup, delta = settings.warmup, max(settings.adapt_delta, plan.adapt_delta)
+        if plan.has_funnel:  # its steps are long, and curvature is left beyond the pre-samples
+            delta += (1 - delta) / 4
         if warmup is None:
             warmup = STAN_WARMUP if plan.stan_adapts else _PAPER_WARMUP * settings.approximate
         if not plan.stan_adapts:
@@ -95,6 +98,8 @@ class Drawer:
             table[..., LP], table[..., DIVERGING] = density[held], diverging
             extra = {"mh_accepted": chains.accepted, "mh_log_weight": weights}
         theta, dropped = self.target.lift(points, rng)
+        if isinstance(plan.chart, Coordinates):
+            dropped = dropped - plan.chart.log_jacobian(points)
         stats = {name: table[..., at].copy() for at, name in enumerate(STATS)}
         stats |= {name: stats[name].astype(np.int64) for name in _COUNTS}
         stats |= {"lp": stats["lp"] + dropped, "diverging": stats["diverging"] > 0}

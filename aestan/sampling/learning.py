@@ -1,11 +1,15 @@
 """Learning coordinates for all of u, with as many axes as are worth their price per gradient."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.funnel import learned_funnel
 from aestan.autoencoder.misfit import Presamples, balanced_scale, closed_form, validated, whitened
 from aestan.sampling import cost
+from aestan.sampling.hierarchy import hierarchy
 from aestan.sampling.target import Target
 
 _MOST_PAID_AXES = 200
@@ -18,6 +22,13 @@ def diagonal_coordinates(samples: Presamples) -> Coordinates:
 
 
 def full_coordinates(target: Target, samples: Presamples) -> Coordinates:
+    funnel = None
+    if not target.reduction:
+        funnel = learned_funnel(samples.points, samples.gradients, hierarchy(target.problem))
+    if funnel:
+        samples = Presamples(
+            funnel.encode(samples.points), funnel.pull(samples.points, samples.gradients)
+        )
     train, held_out = samples.split()
     most = len(train) - 1 if target.reduction else min(len(train) // 2, _MOST_PAID_AXES)
     subspace = closed_form(train, min(target.dimension, most), rounds=0)
@@ -25,6 +36,8 @@ def full_coordinates(target: Target, samples: Presamples) -> Coordinates:
     log_stretch = np.log(every.stretch)
     order = np.argsort(-np.abs(log_stretch), kind="stable")
     rank = _best_rank(target, log_stretch[order])
+    if funnel:
+        return replace(every.keeping(order[: max(rank, 1)]), funnel=funnel)
     return every.keeping(order[:rank]) if rank else diagonal_coordinates(samples)
 
 

@@ -43,6 +43,10 @@ class Plan:
     stan_adapts: bool = False  # from the initial values, as plain Stan would
     adapt_delta: float = 0.0  # at least
 
+    @property
+    def has_funnel(self) -> bool:
+        return isinstance(self.chart, Coordinates) and self.chart.funnel is not None
+
 
 def first_plan(target: Target, pre: Presampled, settings: Settings, notes: list[str]) -> Plan:
     dimension = target.witnesses.shape[1]
@@ -115,7 +119,8 @@ def _automatic_plan(target: Target, pre: Presampled, settings: Settings) -> Plan
         target, plan.size if plan.method == "latent" else None
     )
     repays = _KERAS_SHARE * settings.chains * settings.draws * per_draw > cost.KERAS_SECONDS
-    if settings.autoencoder == "linear" and repays and 0 < plan.size < target.dimension:
+    trainable = settings.autoencoder == "linear" and not plan.has_funnel
+    if trainable and repays and 0 < plan.size < target.dimension:
         return _trained_on(plan, target, pre, settings)
     return plan
 

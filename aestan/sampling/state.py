@@ -8,6 +8,7 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.funnel import Funnel
 from aestan.autoencoder.misfit import Presamples
 from aestan.autoencoder.network import Autoencoder, Network, Training
 from aestan.engines.base import Chains
@@ -24,6 +25,7 @@ _PARTS: dict[str, Any] = {
     "presampled": Presampled,
     "samples": Presamples,
     "coordinates": Coordinates,
+    "funnel": Funnel,
     "autoencoder": Autoencoder,
     "encode": Network,
     "decode": Network,

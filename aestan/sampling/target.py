@@ -71,9 +71,6 @@ class Target:
     def unreduced(self) -> "Target":
         return replace(self, reduction=None)
 
-    def unfolded(self) -> "Target":
-        return Target(self.problem, self.witnesses)
-
     def project(self, points: Array) -> Array:
         return self.reduction.project(points) if self.reduction else points
 
@@ -100,13 +97,7 @@ class Target:
 
     def decoder(self, chart: Chart) -> Decoder:
         if isinstance(chart, Coordinates):
-            weights = {
-                "mu": chart.mean,
-                "s": chart.scale,
-                "U": chart.axes,
-                "stretch": chart.stretch,
-            }
-            return Decoder("rotation", len(chart.mean), weights)
+            return _rotation(chart)
         if chart is None and self.reduction is None:
             return Decoder("identity", self.dimension, {})
         network = self._to_theta(chart)
@@ -144,7 +135,9 @@ class Target:
         if self.reduction:
             gradients = self.reduction.pull(gradients)
         if isinstance(loaded.chart, Coordinates):
-            gradients = loaded.chart.pull(gradients)
+            points = loaded.decode(z)
+            density = density + loaded.chart.log_jacobian(points)
+            gradients = loaded.chart.pull(points, gradients)
         elif loaded.chart is not None:
             jacobian = loaded.chart.decode.jacobian
             gradients = np.array([g @ jacobian(at) for g, at in zip(gradients, z, strict=True)])
@@ -154,6 +147,23 @@ class Target:
         size = self.dimension
         decode = chart.decode if chart else Network(np.eye(size), np.zeros(size))
         return self.reduction.after(decode) if self.reduction else decode
+
+
+def _rotation(chart: Coordinates) -> Decoder:
+    size, funnel = len(chart.mean), chart.funnel
+    weights = {"mu": chart.mean, "s": chart.scale, "U": chart.axes, "stretch": chart.stretch}
+    if funnel is None:
+        return Decoder("rotation", size, weights)
+    weights |= {
+        "mu": chart.mean - funnel.centre,
+        "centre": funnel.centre,
+        "pick": 1.0 * (funnel.shared[:, None] == np.arange(size)),
+        "shift": funnel.shift,
+        "gauge": (funnel.gauges[:, None] == funnel.shared) / funnel.width[:, None],
+        "rates": funnel.rates,
+        "total_rates": funnel.rates.sum(axis=0),
+    }
+    return Decoder("funnel", size, weights)
 
 
 def find_target(problem: Problem, starts: Array, latent: int | None, notes: list[str]) -> Target:

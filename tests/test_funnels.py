@@ -1,0 +1,160 @@
+"""The nonlinear coordinates of hierarchical models, against exact answers."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import stanli
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import norm
+from support import chains, loaded, matches
+
+import aestan
+from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.funnel import Funnel, Hierarchy, learned_funnel
+from aestan.output.export import exported_program
+from aestan.sampling import learning, target
+from aestan.sampling.hierarchy import hierarchy
+
+CENTRED = """
+data { int J; vector[J] y; }
+parameters { real mu; real<lower=0> tau; vector[J] effect; }
+model {
+  mu ~ normal(0, 2);
+  tau ~ lognormal(-1, 0.5);
+  effect ~ normal(mu, tau);
+  y ~ normal(effect, 1);
+}"""
+DATA = {"J": 60, "y": np.random.default_rng(0).normal(1, 1.05, 60)}
+NEAL = "parameters { real v; vector[9] x; } model { v ~ normal(0, 3); x ~ normal(0, exp(v / 2)); }"
+
+
+def exact_moments():
+    """Of mu, tau and the effects, by quadrature over mu and log tau."""
+    mu, log_tau = np.meshgrid(np.linspace(-1, 3, 201), np.linspace(-4, 2, 201))
+    mu, tau, y = mu.reshape(-1, 1), np.exp(log_tau).reshape(-1, 1), DATA["y"]
+    density = norm.logpdf(y, mu, np.hypot(tau, 1)).sum(axis=1, keepdims=True)
+    density += norm.logpdf(mu, 0, 2) + norm.logpdf(np.log(tau), -1, 0.5)
+    weights = np.exp(density - density.max()).ravel()
+    share = tau**2 / (1 + tau**2)
+    means = np.hstack([mu, tau, mu + share * (y - mu)])
+    variances = np.hstack([0 * mu, 0 * tau, share + 0 * y])
+    mean = np.average(means, 0, weights)
+    return mean, np.sqrt(np.average(variances + (means - mean) ** 2, 0, weights))
+
+
+def is_exact(mu, tau, effect):
+    return matches(np.concatenate([mu[..., None], tau[..., None], effect], 2), *exact_moments())
+
+
+def fit_is_exact(fit):
+    return is_exact(*(chains(fit, name) for name in ("mu", "tau", "effect")))
+
+
+def jacobian(function, at):
+    steps = 1e-6 * np.eye(len(at))
+    return (function(at + steps) - function(at - steps)).T / 2e-6
+
+
+@given(st.integers(0, 2**31))
+def test_the_inverse_volume_and_gradient_are_those_of_the_map(seed):
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(7)
+    shift, rates = rng.normal(size=(7, 3)), rng.normal(size=(7, 2)) / 2
+    shift[order[:3]] = rates[order[:3]] = 0
+    funnel = Funnel(rng.normal(size=7), order[:3], shift, order[1:3], 1 + rng.random(2), rates)
+    axes = np.linalg.qr(rng.normal(size=(7, 2)))[0]
+    chart = Coordinates(rng.normal(size=7), 0.5 + rng.random(7), axes, 0.5 + rng.random(2), funnel)
+    z, slope = rng.normal(size=(2, 7))
+    theta, linear = chart.decode(z), np.log(chart.scale).sum() + np.log(chart.stretch).sum()
+
+    def density(z):
+        return chart.decode(z) @ slope + chart.log_jacobian(chart.decode(z))
+
+    np.testing.assert_allclose(chart.encode(theta), z, atol=1e-8)
+    volume = np.linalg.slogdet(jacobian(chart.decode, z))[1]
+    assert chart.log_jacobian(theta) + linear == pytest.approx(volume, abs=1e-5)
+    np.testing.assert_allclose(chart.pull(theta, slope), jacobian(density, z), atol=1e-5)
+
+
+@pytest.mark.parametrize("power", [0, 1])
+def test_a_funnel_is_learned_only_where_there_is_one(power):
+    """v ~ N(0, ¼), and x ~ N(0, exp(2·power·v))."""
+    noise = np.random.default_rng(0).normal(size=(400, 21))
+    v, white = noise[:, :1] / 2, noise[:, 1:]
+    points = np.hstack([v, white * np.exp(power * v)])
+    by_v = -4 * v + power * (white**2 - 1).sum(axis=1, keepdims=True)
+    gradients = np.hstack([by_v, -white * np.exp(-power * v)])
+    first = np.zeros(1, int)
+    funnel = learned_funnel(points, gradients, Hierarchy(first, first, [slice(1, 21)]))
+    assert (funnel is not None) == bool(power)
+    if funnel:  # the gradient's variance is 44 as it stands, and 4 without the funnel
+        assert funnel.pull(points, gradients)[:, 0].var() < 8
+
+
+def test_declarations_tell_the_shared_parameters_from_the_local(write):
+    model = write("""parameters {
+      vector[40] a; real m; vector<lower=0>[2] s; vector[0] none; vector[2] b; simplex[6] w;
+    } model { a ~ std_normal(); }""")
+    found = hierarchy(loaded(model)[0])
+    assert sorted(found.shared) == [40, 41, 42, 43, 44]
+    assert sorted(found.possible_gauges) == [40, 41, 42]
+    assert found.groups == [slice(45, 50), slice(0, 40)]
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatch):
+    model = write(CENTRED)
+    fit = aestan.fit(model, DATA, engine=engine, seed=1)
+    assert "local scales follow" in str(fit)
+    assert fit.ok
+    assert fit_is_exact(fit)
+
+    mu, tau, effect = (chains(fit, name) for name in ("mu", "tau", "effect"))
+    theta = np.column_stack([mu[0], np.log(tau[0]), effect[0]])
+    density = loaded(model, DATA)[0].model.log_density(theta)[0]
+    assert np.ptp(fit._record.stats["lp"][0] - density) < 1e-4
+
+    monkeypatch.setattr(learning, "learned_funnel", lambda *_: None)
+    linear = aestan.fit(model, DATA, engine="embedded", seed=1)
+    assert fit._record.verdict.ess_bulk > 3 * linear._record.verdict.ess_bulk
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_a_program_without_the_volume_term_is_dropped(write, monkeypatch):
+    emitted = target._rotation
+
+    def without_volume(chart):
+        decoder = emitted(chart)
+        if not chart.funnel:
+            return decoder
+        rates = 0 * decoder.weights["total_rates"]
+        return replace(decoder, weights=decoder.weights | {"total_rates": rates})
+
+    monkeypatch.setattr(target, "_rotation", without_volume)
+    assert "its density differs" in str(aestan.fit(write(CENTRED), DATA, seed=1))
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_it_is_resumed_and_exported_with_its_funnel(write, folder):
+    model, output = write(CENTRED), folder / "fit.nc"
+    aestan.fit(model, DATA, draws=300, output=output, seed=1)
+    aestan.resume(output, draws=1500, data=DATA)
+    fit = aestan.load(output)
+    assert "local scales follow" in str(fit)
+    assert fit_is_exact(fit)
+
+    text = exported_program(fit._record, loaded(model, DATA)[0].program)
+    without_volume = re.sub(r"target \+= \w+volume;", "", text)
+    for code in (text, without_volume):
+        alone = stanli.Model(stan_code=code, data=DATA).sample(seed=1, refresh=0)
+        assert is_exact(*(alone.draws(name) for name in ("mu", "tau", "effect"))) == (code is text)
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_neals_funnel_is_right_or_fails_aloud(write, seed):
+    fit = aestan.fit(write(NEAL), seed=seed)
+    assert not fit.ok or matches(chains(fit, "v"), 0, 3)
