@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from aestan.arrays import Array
-from aestan.diagnostics.agreement import Agreement, agreement, moments
+from aestan.diagnostics.agreement import Agreement, agreement_of_draws
 from aestan.diagnostics.check import Verdict, check
-from aestan.diagnostics.weights import heavy_tailed
 from aestan.engines.base import STATS, Nuts
 from aestan.inputs.data import DataSource
 from aestan.output.result import Fit
@@ -46,8 +45,7 @@ class Comparison:
         self._own, self._plain = own, plain
         self._names, table = as_table(own.variables)
         reference = as_table({name: plain.variables[name] for name in own.variables})[1]
-        table, reference = _clipped(table, reference)
-        self._agreement = agreement(moments(table), moments(reference))
+        self._agreement = agreement_of_draws(table, reference)
 
     @property
     def agrees(self) -> bool:
@@ -157,14 +155,6 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
     variables = as_variables(names, values.reshape(*points.shape[:2], -1))
     parameters = select(variables, [d.name for d in problem.program.declarations("parameters")])
     return _Side(variables, check(parameters, {}, stats, "full", settings), seconds)
-
-
-def _clipped(first: Array, second: Array) -> tuple[Array, Array]:
-    """A heavy tail has no SD to compare, so clip such columns of both at the same percentiles."""
-    heavy = heavy_tailed(first) | heavy_tailed(second)
-    low, high = np.quantile(np.concatenate([first, second]), (0.02, 0.98), axis=(0, 1))
-    low, high = np.where(heavy, low, -np.inf), np.where(heavy, high, np.inf)
-    return np.clip(first, low, high), np.clip(second, low, high)
 
 
 def _worst(names: list[str], found: Agreement, z: Array) -> list[dict[str, Any]]:

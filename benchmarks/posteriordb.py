@@ -5,9 +5,12 @@ python -m benchmarks.posteriordb CHECKOUT --large    five large models against p
 """
 
 import argparse
+import json
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +19,15 @@ import aestan
 from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.funnel import Funnel
-from aestan.comparison import plain_stan
-from aestan.diagnostics.agreement import moments
+from aestan.diagnostics.agreement import agreement_of_draws, moments
+from aestan.diagnostics.convergence import convergence
 from aestan.problem import initial_points, load_problem, read_program
 from aestan.sampling.target import BadRewrite, Target, find_target
 from aestan.settings import Settings
 from aestan.stan.columns import as_table
 from benchmarks.accuracy import accuracy
 from benchmarks.database import Posterior, posteriors
+from benchmarks.timing import REFERENCE_SEED, by_name, run_rival
 
 LARGE = (
     "radon_all-radon_variable_intercept_noncentered",
@@ -83,20 +87,22 @@ def against_reference(posterior: Posterior, settings: Settings) -> str:
     return f"{outcome}{'' if result.ok else ', status 3'}: {found}; {_how(result)}"
 
 
-def against_plain_stan(posterior: Posterior, settings: Settings) -> str:
-    result = aestan.fit(
-        posterior.model, posterior.data(), seed=settings.seed, engine=settings.engine
-    )
-    plain = plain_stan(posterior.model, posterior.data(), settings)  # shortened, if asked
-    names = [name for name in result._record.account.parameters if name in plain.variables]
-    own, other = (
-        as_table({n: v[n] for n in names})[1] for v in (result._record.variables, plain.variables)
-    )
-    found = accuracy(own, moments(other))
+def against_plain_stan(posterior: Posterior, settings: Settings, work: Path) -> str:
+    """By the test of `aestan compare`. Plain Stan's draws are kept for next time."""
+    data, kept = work / posterior.name / "data.json", work / posterior.name / "plain.npy"
+    data.parent.mkdir(parents=True, exist_ok=True)
+    data.write_text(json.dumps(posterior.data()))
+    if not kept.exists():
+        np.save(kept, run_rival("stan", posterior.model, data, REFERENCE_SEED).draws)
+    plain = np.load(kept)
+    result = aestan.fit(posterior.model, data, seed=settings.seed, engine=settings.engine)
+    own = by_name(*as_table(result._record.parameters))
+    found = agreement_of_draws(own, plain)
     return (
-        f"{'agrees' if found.passes else 'disagrees'}{'' if result.ok else ', status 3'}: {found}; "
-        f"{_how(result)}; plain Stan: ESS {plain.verdict.ess_bulk:.0f}, "
-        f"{plain.verdict.divergences} divergences, {plain.seconds:.0f} s"
+        f"{'agrees' if found.agrees else 'disagrees'}{'' if result.ok else ', status 3'}: "
+        f"worst z {found.worst_z.max():.1f} of {found.threshold:.1f}; unclipped, "
+        f"{accuracy(own, moments(plain))}; {_how(result)}; "
+        f"plain Stan's ESS {np.nanmin(convergence(plain).ess_bulk):.0f}"
     )
 
 
@@ -115,35 +121,31 @@ def main() -> None:
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--large", action="store_true")
     parser.add_argument("--only", nargs="+", default=[""], metavar="PART_OF_NAME")
-    parser.add_argument(
-        "--shorten",
-        nargs=2,
-        type=int,
-        default=(1000, 1000),
-        metavar=("WARMUP", "DRAWS"),
-        help="plain Stan",
-    )
+    parser.add_argument("--work", type=Path, default=Path("out"), help="for plain Stan's draws")
     parser.add_argument("--engine", default="embedded")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", aestan.AestanWarning)
-    warmup, draws = arguments.shorten
-    settings = Settings(arguments.seed, engine=arguments.engine, warmup=warmup, draws=draws)
+    settings = Settings(arguments.seed, engine=arguments.engine)
     chosen = [
         p
         for p in posteriors(arguments.checkout).values()
         if any(o in p.name for o in arguments.only)
     ]
-    checks = {densities: chosen, against_reference: [p for p in chosen if p.reference_file]}
+    checks: dict[str, tuple[Callable[[Posterior, Settings], str], list[Posterior]]] = {
+        "densities": (densities, chosen),
+        "references": (against_reference, [p for p in chosen if p.reference_file]),
+    }
     if arguments.large:
-        checks = {against_plain_stan: [p for p in chosen if p.name in LARGE]}
-    for check, cases in checks.items():
+        large = [p for p in chosen if p.name in LARGE]
+        checks = {"plain Stan": (partial(against_plain_stan, work=arguments.work), large)}
+    for title, (check, cases) in checks.items():
         counts: Counter[str] = Counter()
         for posterior in cases:
             outcome = check(posterior, settings)
             counts[outcome.partition(":")[0]] += 1
             print(f"{posterior.name}: {outcome}", flush=True)
-        print(f"\n{check.__name__}, {len(cases)} posteriors: {dict(counts)}\n", flush=True)
+        print(f"\n{title}, {len(cases)} posteriors: {dict(counts)}\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,10 @@ model { y ~ bernoulli_logit_glm(turned, shift, white); mode + root * white ~ nor
 
 def stan(run: argparse.Namespace) -> dict[str, Any]:
     model = stanli.Model(stan_file=run.model, data=run.data)
+    given = {}
+    if run.head_start:  # its parameters are in the order of their names
+        draws = np.load(run.head_start)[..., np.argsort(np.argsort(model.constrained_names))]
+        given = {"inits": draws[: run.chains, -1], "inv_metric": draws.var(axis=(0, 1))}
     began = time.perf_counter()
     fit = model.sample(
         seed=run.seed,
@@ -32,6 +36,7 @@ def stan(run: argparse.Namespace) -> dict[str, Any]:
         samples=run.draws,
         save_warmup=run.warmup < 1000,  # a shortened run is scaled by its counts of gradients
         refresh=0,
+        **given,
     )
     return {
         "draws": fit.draws()[:, -run.draws :, : len(model.constrained_names)],
@@ -105,11 +110,14 @@ def nutpie(run: argparse.Namespace) -> dict[str, Any]:
         chains=run.chains,
         draws=run.draws,
         seed=run.seed,
-        adaptation="low_rank",
+        low_rank_modified_mass_matrix=True,
         save_warmup=False,
         progress_bar=False,
+        return_raw_trace=True,
     )
-    return {"draws": trace.posterior["values"].values, "names": names}
+    chains = [chain["values"].flatten().to_numpy() for chain in trace.get_arrow_trace()[0]]
+    draws = np.reshape(chains, (run.chains, -1, len(names)))[:, -run.draws :]
+    return {"draws": draws, "names": names}
 
 
 def main() -> None:
@@ -120,6 +128,7 @@ def main() -> None:
         parser.add_argument(name, type=Path)
     for name, default in (("seed", 1), ("chains", 4), ("warmup", 1000), ("draws", 1000)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--head-start", type=Path, help="posterior draws, for stan")
     run = parser.parse_args()
     np.savez(run.output, **rivals[run.rival](run))
 

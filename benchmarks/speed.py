@@ -17,7 +17,8 @@ from aestan.diagnostics.agreement import Moments, moments
 from benchmarks import problems
 from benchmarks.accuracy import accuracy
 from benchmarks.database import posteriors
-from benchmarks.timing import Timed, run_aestan, run_nutpie, run_rival, run_shortened_stan
+from benchmarks.shortened import run_shortened_stan
+from benchmarks.timing import DRAWS, REFERENCE_SEED, Timed, run_aestan, run_nutpie, run_rival
 
 # Chosen before any tuning on them: over 50 parameters, and plain Stan ends within a minute.
 TEN = (
@@ -33,7 +34,6 @@ TEN = (
     "rats_data-rats_model",
 )
 RIVALS = ("stan", "nutpie")
-_REFERENCE_SEED = 99
 
 
 def inputs(name: str, arguments: argparse.Namespace) -> tuple[Path, Path]:
@@ -53,16 +53,16 @@ def inputs(name: str, arguments: argparse.Namespace) -> tuple[Path, Path]:
 def reference(
     name: str, model: Path, data: Path, runs: dict[str, list[Timed]], make: bool
 ) -> Moments | None:
-    """A long run of Stan, kept for next time. Failing that, a rival's whole runs, pooled."""
+    """A long run of Stan, kept for next time. Failing that, a rival's whole chains, pooled."""
     kept = data.with_name("reference.npy")
     if not kept.exists() and (make or name == "spectra"):
         rival, warmup = ("whitened", 150) if name == "spectra" else ("stan", 1000)
         options = ("--warmup", warmup, "--draws", 2000 if name == "spectra" else 2500)
-        np.save(kept, run_rival(rival, model, data, _REFERENCE_SEED, *options).draws)
+        np.save(kept, run_rival(rival, model, data, REFERENCE_SEED, *options).draws)
     if kept.exists():
         return moments(np.load(kept))
     for rival in RIVALS:
-        if whole := [run.draws for run in runs.get(rival, []) if not run.scaled]:
+        if whole := [run.draws for run in runs.get(rival, []) if run.draws.shape[1] == DRAWS]:
             return moments(np.concatenate(whole))
     return None
 
@@ -72,37 +72,36 @@ def measure(name: str, arguments: argparse.Namespace) -> dict[str, float]:
     model, data = inputs(name, arguments)
     runs: dict[str, list[Timed]] = {}
     for seed in range(1, arguments.seeds + 1):
-        for options in ["", *arguments.also]:
+        for options in ["", *arguments.also * (seed <= arguments.also_seeds)]:
             run = run_aestan(model, data, seed, *options.split())
             runs.setdefault(f"aestan {options}".strip(), []).append(run)
-        for rival in arguments.rivals:
-            if rival == "stan" and arguments.shorten:
-                if seed == 1:
-                    runs[rival] = [run_shortened_stan(model, data, seed, *arguments.shorten)]
-            elif rival == "stan":
-                runs.setdefault(rival, []).append(run_rival(rival, model, data, seed))
-            elif seed <= arguments.nutpie_seeds:
-                run = run_nutpie(model, data, seed, arguments.nutpie_limit)
-                runs.setdefault(rival, []).append(run)
+        if seed <= arguments.stan_seeds:
+            if arguments.shorten and name in problems.NAMES:
+                warmup, draws = arguments.shorten
+                run = run_shortened_stan(model, data, seed, warmup, draws, runs["aestan"][0].draws)
+            else:
+                run = run_rival("stan", model, data, seed)
+            runs.setdefault("stan", []).append(run)
+        if seed <= arguments.nutpie_seeds:
+            best = max(run.ess for own in runs.values() for run in own if not run.scaled)
+            run = run_nutpie(model, data, seed, arguments.nutpie_limit, credit=2 * best)
+            runs.setdefault("nutpie", []).append(run)
     truth = reference(name, model, data, runs, arguments.long_reference)
-    best = max(run.ess for own in runs.values() for run in own if not run.scaled)
     return {
-        who: statistics.median(_rate(f"{name}, {who}", run, truth, best) for run in own)
+        who: statistics.median(_rate(f"{name}, {who}", run, truth) for run in own)
         for who, own in runs.items()
     }
 
 
-def _rate(label: str, run: Timed, truth: Moments | None, best: float) -> float:
-    """A run that was stopped counts as if it had just ended, with twice the `best` ESS of any."""
-    ess = run.ess if run.draws.size else 2 * best
+def _rate(label: str, run: Timed, truth: Moments | None) -> float:
     found = accuracy(run.draws, truth) if truth and not run.scaled else None
     counts = run.passed and (found is None or found.passes)
     print(
-        f"  {label}: ESS {ess:.0f} in {run.seconds:.1f} s, {run.megabytes:.0f} MB; "
+        f"  {label}: ESS {run.ess:.4g} in {run.seconds:.1f} s, {run.megabytes:.0f} MB; "
         f"{found or 'accuracy not checked'}{'' if counts else '; COUNTS AS ZERO'}; {run.how}",
         flush=True,
     )
-    return counts * ess / run.seconds
+    return counts * run.ess / run.seconds
 
 
 def main() -> None:
@@ -116,11 +115,15 @@ def main() -> None:
     parser.add_argument("--posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
     parser.add_argument("--work", type=Path, default=Path("out"), help="for inputs and references")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--nutpie-seeds", type=int, default=3)
+    for who in (*RIVALS, "also"):
+        parser.add_argument(f"--{who}-seeds", type=int, default=3, help="fewer, or 0 for none")
     parser.add_argument("--nutpie-limit", type=float, default=1200, metavar="SECONDS")
-    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=RIVALS)
     parser.add_argument(
-        "--shorten", nargs=2, type=int, metavar=("WARMUP", "DRAWS"), help="plain Stan"
+        "--shorten",
+        nargs=2,
+        type=int,
+        metavar=("WARMUP", "DRAWS"),
+        help="plain Stan, on a regression",
     )
     parser.add_argument(
         "--also", action="append", default=[], help='more runs: --also="--latent 50"'

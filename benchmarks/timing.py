@@ -2,18 +2,19 @@
 
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 import aestan
-from aestan.arrays import Array, cores
+from aestan.arrays import Array
 from aestan.diagnostics.convergence import convergence
 from aestan.stan.columns import as_table
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 1000
+REFERENCE_SEED = 99
 
 # A child's peak memory starts at its parent's, so a small process stands in between.
 _STOPWATCH = """
@@ -31,18 +32,18 @@ class Timed:
     seconds: float
     megabytes: float
     passed: bool = True  # by the sampler's own account
-    scaled: bool = False
+    credited_ess: float | None = None  # for a run that was shortened or stopped
     how: str = ""
+
+    @property
+    def scaled(self) -> bool:
+        return self.credited_ess is not None
 
     @cached_property
     def ess(self) -> float:
-        """The minimum. A short run's minimum is mostly noise, so it is credited with its median."""
-        if not self.draws.size:
-            return 0.0
-        bulk = convergence(self.draws).ess_bulk
-        if self.scaled:
-            return float(np.nanmedian(bulk)) * CHAINS * DRAWS / self.draws[..., 0].size
-        return float(np.nanmin(bulk))
+        if self.credited_ess is not None:
+            return self.credited_ess
+        return float(np.nanmin(convergence(self.draws).ess_bulk))
 
 
 def run_aestan(model: Path, data: Path, seed: int, *options: str) -> Timed:
@@ -55,7 +56,7 @@ def run_aestan(model: Path, data: Path, seed: int, *options: str) -> Timed:
         f"{k} {v:.1f}" for k, v in stages.items()
     )
     return Timed(
-        _by_name(*as_table(result._record.parameters)), seconds, megabytes, result.ok, how=how
+        by_name(*as_table(result._record.parameters)), seconds, megabytes, result.ok, how=how
     )
 
 
@@ -68,31 +69,15 @@ def run_rival(
         script, rival, model, data, output, "--seed", seed, *options, limit=limit
     )
     with np.load(output) as saved:
-        return Timed(_by_name(list(saved["names"]), saved["draws"]), seconds, megabytes)
+        return Timed(by_name(list(saved["names"]), saved["draws"]), seconds, megabytes)
 
 
-def run_nutpie(model: Path, data: Path, seed: int, limit: float) -> Timed:
-    """Stopped at the limit, it has no draws."""
+def run_nutpie(model: Path, data: Path, seed: int, limit: float, credit: float) -> Timed:
+    """Stopped at the limit, it counts as if it had just ended with an ESS of `credit`."""
     try:
         return run_rival("nutpie", model, data, seed, limit=limit)
     except TimeoutError:
-        return Timed(np.zeros((0, 0, 0)), limit, 0, scaled=True, how="stopped at the limit")
-
-
-def run_shortened_stan(model: Path, data: Path, seed: int, warmup: int, draws: int) -> Timed:
-    """One chain per core. The iterations left out are charged at the last ones' count of steps."""
-    chains = min(cores(), CHAINS)
-    short = run_rival(
-        "stan", model, data, seed, "--chains", chains, "--warmup", warmup, "--draws", draws
-    )
-    with np.load(data.with_name("rival.npz")) as saved:
-        steps, sampling = saved["steps"], float(saved["sampling_seconds"])
-    per_step = sampling / steps.sum(axis=1).max()
-    usual = steps[:, warmup:].mean()
-    whole = steps[:, :warmup].sum(axis=1).mean() + (WARMUP + DRAWS - warmup) * usual
-    seconds = short.seconds - sampling + per_step * whole * CHAINS / chains
-    how = f"scaled from {chains} x ({warmup} + {draws}) at {usual:.0f} steps per draw"
-    return replace(short, seconds=seconds, scaled=True, how=how)
+        return Timed(np.zeros((0, 0, 0)), limit, 0, credited_ess=credit, how="stopped at the limit")
 
 
 def _timed(
@@ -111,5 +96,5 @@ def _timed(
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def _by_name(names: list[str], table: Array) -> Array:
+def by_name(names: list[str], table: Array) -> Array:
     return table[..., np.argsort(names)]

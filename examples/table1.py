@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from aestan.arrays import Array
 from benchmarks import problems
 from benchmarks.problems import MODEL, Classification
-from benchmarks.timing import Timed, run_aestan, run_rival, run_shortened_stan
+from benchmarks.shortened import run_shortened_stan
+from benchmarks.timing import Timed, run_aestan, run_rival
 
 # Problem: the paper's latent size, and its speed-up.
 PAPER = {"synthetic": (50, 3.2), "cnae": (85, 3.5), "digits": (6, 5.9), "mnist2k": (78, 6.8)}

@@ -7,6 +7,7 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.diagnostics.convergence import ess_mean
+from aestan.diagnostics.weights import heavy_tailed
 
 # The chance that any of the tests fires for two runs of one sampler, if errors are Gaussian.
 _FALSE_ALARMS = 0.001
@@ -49,6 +50,14 @@ def moments(draws: Array) -> Moments:
         log_sd_error = squares.std(axis=(0, 1)) / np.sqrt(ess_mean(squares)) / 2
         mean_error = sd / np.sqrt(ess_mean(draws))
     return Moments(mean, sd, np.nan_to_num(mean_error), np.nan_to_num(log_sd_error))
+
+
+def agreement_of_draws(found: Array, reference: Array) -> Agreement:
+    """A heavy tail has no SD to compare, so clip such columns of both at the same percentiles."""
+    heavy = heavy_tailed(found) | heavy_tailed(reference)
+    low, high = np.quantile(np.concatenate([found, reference]), (0.02, 0.98), axis=(0, 1))
+    low, high = np.where(heavy, low, -np.inf), np.where(heavy, high, np.inf)
+    return agreement(*(moments(np.clip(draws, low, high)) for draws in (found, reference)))
 
 
 def agreement(found: Moments, reference: Moments) -> Agreement:
