@@ -123,6 +123,13 @@ def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_a_given_size_keeps_the_funnel(write):
+    fit = aestan.fit(write(CENTRED), DATA, latent=5, seed=1)
+    assert "5 of 62 parameters; linear, trained by Keras; local scales follow" in str(fit)
+    assert fit_is_exact(fit)
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 def test_a_program_without_the_volume_term_is_dropped(write, monkeypatch):
     emitted = target._rotation
 

@@ -12,6 +12,7 @@ import numpy as np
 from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.directions import top_directions
+from aestan.autoencoder.funnel import Funnel
 from aestan.autoencoder.network import Training
 
 _HELD_OUT_SHARE = 0.25
@@ -43,6 +44,12 @@ class Presamples:
             Presamples(self.points[:cut], self.gradients[:cut]),
             Presamples(self.points[cut:], self.gradients[cut:]),
         )
+
+    def straightened(self, funnel: Funnel | None) -> "Presamples":
+        """As the linear layer sees them, behind the funnel."""
+        if funnel is None:
+            return self
+        return Presamples(funnel.encode(self.points), funnel.pull(self.points, self.gradients))
 
     def standardised(self, scale: Array) -> tuple[Array, Array]:
         """x and h, both centred."""
@@ -142,6 +149,7 @@ def validated(coordinates: Coordinates, held_out: Presamples) -> Coordinates:
 
     Most axes share one factor of shrinkage. Those that stand out from it go by the new draws.
     """
+    held_out = held_out.straightened(coordinates.funnel)
     x, h = (part @ coordinates.axes for part in held_out.standardised(coordinates.scale))
     learned = np.log(coordinates.stretch)
     seen = np.log(balanced_scale(x, h, coordinates.stretch))

@@ -6,7 +6,7 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
-from aestan.autoencoder.funnel import learned_funnel
+from aestan.autoencoder.funnel import Funnel, learned_funnel
 from aestan.autoencoder.misfit import Presamples, balanced_scale, closed_form, validated, whitened
 from aestan.sampling import cost
 from aestan.sampling.hierarchy import hierarchy
@@ -21,15 +21,15 @@ def diagonal_coordinates(samples: Presamples) -> Coordinates:
     return Coordinates.diagonal(samples.points.mean(axis=0), scale)
 
 
+def find_funnel(target: Target, samples: Presamples) -> Funnel | None:
+    if target.reduction:  # its coordinates are no longer the declared ones
+        return None
+    return learned_funnel(samples.points, samples.gradients, hierarchy(target.problem))
+
+
 def full_coordinates(target: Target, samples: Presamples) -> Coordinates:
-    funnel = None
-    if not target.reduction:
-        funnel = learned_funnel(samples.points, samples.gradients, hierarchy(target.problem))
-    if funnel:
-        samples = Presamples(
-            funnel.encode(samples.points), funnel.pull(samples.points, samples.gradients)
-        )
-    train, held_out = samples.split()
+    funnel = find_funnel(target, samples)
+    train, held_out = samples.straightened(funnel).split()
     most = len(train) - 1 if target.reduction else min(len(train) // 2, _MOST_PAID_AXES)
     subspace = closed_form(train, min(target.dimension, most), rounds=0)
     every = validated(whitened(subspace, train), held_out)

@@ -14,7 +14,7 @@ from aestan.autoencoder.reconstruction import train_reconstruction
 from aestan.diagnostics.weights import predicted_acceptance
 from aestan.sampling import cost
 from aestan.sampling.correction import weights_at
-from aestan.sampling.learning import diagonal_coordinates, full_coordinates
+from aestan.sampling.learning import diagonal_coordinates, find_funnel, full_coordinates
 from aestan.sampling.presample import Presampled
 from aestan.sampling.target import Chart, Target
 from aestan.settings import Settings
@@ -39,7 +39,6 @@ class Plan:
     autoencoder: Autoencoder  # on θ
     misfit: Array  # held out, by latent size from 0
     training: Training | None = None
-    predicted: float | None = None  # acceptance
     stan_adapts: bool = False  # from the initial values, as plain Stan would
     adapt_delta: float = 0.0  # at least
 
@@ -81,17 +80,20 @@ def handed_over(plan: Plan, reason: str) -> Plan:
 
 
 def _sized_plan(target: Target, pre: Presampled, settings: Settings, size: int) -> Plan:
-    train, held_out = pre.samples.split()
+    funnel = None if settings.method == "latent" else find_funnel(target, pre.samples)
+    samples = pre.samples.straightened(funnel)
+    train, held_out = samples.split()
     subspace, training = misfit.closed_form(train, size, rounds=6), None
     if settings.autoencoder == "linear":
-        subspace, training = misfit.keras_trained(subspace, pre.samples, settings.seed)
-    coordinates = misfit.whitened(subspace, train)
+        subspace, training = misfit.keras_trained(subspace, samples, settings.seed)
+    coordinates = replace(misfit.whitened(subspace, train), funnel=funnel)
     curve = misfit.misfit_by_size(subspace, held_out)
     plan = replace(_latent_plan(target, coordinates, curve), training=training)
     if settings.method == "full":
         return as_full(plan, target, pre, "as asked")
+    if funnel:
+        return as_full(plan, target, pre, "the posterior has a funnel, which latent cannot follow")
     predicted, passes = _Screen(target, pre.samples).judge(coordinates)
-    plan = replace(plan, predicted=predicted)
     if settings.method == "latent":
         return replace(plan, reason="as asked")
     if passes:
@@ -133,7 +135,7 @@ def _trained_on(plan: Plan, target: Target, pre: Presampled, settings: Settings)
     if min(training.held_out) > 0.95 * training.held_out[0]:
         return replace(plan, training=training)
     trained = _latent_plan(target, misfit.whitened(subspace, pre.samples.split()[0]), plan.misfit)
-    trained = replace(trained, reason=plan.reason, training=training, predicted=plan.predicted)
+    trained = replace(trained, reason=plan.reason, training=training)
     return trained if plan.method == "latent" else as_full(trained, target, pre, plan.reason)
 
 
@@ -166,7 +168,7 @@ def _best_latent(
     if best is None:
         return None
     reason = "as asked" if forced else f"pre-samples predict an acceptance of {best[1]:.2f}"
-    return replace(_latent_plan(target, best[0], curve), reason=reason, predicted=best[1])
+    return replace(_latent_plan(target, best[0], curve), reason=reason)
 
 
 def _draw_seconds(target: Target, latent: int | None) -> float:
