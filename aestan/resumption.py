@@ -81,7 +81,7 @@ def _same_problem(record: Record, file: Path, model: FilePath | None, data: Data
     if data is None and account.data_fingerprint != fingerprint({}):
         raise InputError(f"{file} was fitted to data from Python. Give the same again, as --data.")
     settings = replace(record.settings, engine=account.engine)
-    problem = load_problem(program, data, settings, [])
+    problem = load_problem(program, data, settings, account.notes)
     if fingerprint(problem.data) != account.data_fingerprint:
         raise InputError(
             f"{problem.payload.origin} has changed since {file} was made. {remedy.format('data')}"

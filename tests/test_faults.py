@@ -113,7 +113,7 @@ def test_a_killed_chain_is_run_again(slow, folder, cmdstan):
                 break
     done = finished(process)
     assert done.returncode == 0
-    assert "killed by signal 9" in done.stderr
+    assert "Note: A CmdStan process was killed by signal 9" in done.stdout
     assert matches(chains(aestan.load(folder / "fit.nc"), "x"), 5, 2)
 
 

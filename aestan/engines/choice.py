@@ -13,7 +13,7 @@ def choose_engine(name: str, notes: list[str]) -> Engine:
         from aestan.engines.cmdstan import CmdStanEngine
 
         try:
-            engine = CmdStanEngine()
+            engine = CmdStanEngine(notes)
         except InputError as error:
             if name == "cmdstan":
                 raise

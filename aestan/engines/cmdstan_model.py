@@ -1,0 +1,220 @@
+"""Running one compiled CmdStan program: its command lines, and its files in and out."""
+
+import json
+import re
+import shutil
+import tempfile
+import warnings
+import weakref
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from aestan.arrays import Array, cores
+from aestan.engines.base import (
+    STATS,
+    ChainDied,
+    Chains,
+    Nuts,
+    no_start,
+    refused_data,
+    remember_printed,
+)
+from aestan.engines.payload import Payload
+from aestan.engines.processes import Finished, run_all
+from aestan.stan.program import Program
+from aestan.stan.source import Source
+
+_STAN_COLUMNS = "lp__,accept_stat__,stepsize__,treedepth__,n_leapfrog__,divergent__,energy__"
+# What CmdStan itself writes, as opposed to the program's print statements.
+_CHATTER = re.compile(r"^\s|^\w+( = .*)?$|^(Gradient eval|1000 trans|Adjust your|WARNING)")
+
+
+class Builder(Protocol):
+    printed: list[str]
+    notes: list[str]
+
+    def compile(self, *sources: Source) -> Path: ...
+
+
+class _Executable:
+    def __init__(self, engine: Builder, program: Program, data: Payload, seed: int) -> None:
+        self.engine, self.program, self.data, self.seed = engine, program, data, seed
+        self._path = engine.compile(program.source)
+        self._folder = Path(tempfile.mkdtemp(prefix="aestan-"))
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        (self._folder / "data.json").write_bytes(data.json())
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory(dir=self._folder) as folder:
+            yield Path(folder)
+
+    def command(self, method: list[str], output: Path, *more_output: str) -> list[str]:
+        return [
+            str(self._path),
+            *method,
+            *("data", f"file={self._folder / 'data.json'}", "random", f"seed={self.seed}"),
+            *("output", f"file={output}", "sig_figs=18", "refresh=0", *more_output),
+        ]
+
+    def run(self, commands: list[list[str]]) -> list[Finished]:
+        """A process that was killed runs again: with the same seed, nothing is lost."""
+        results = run_all(commands)
+        for at, result in enumerate(results):
+            if result.killed:
+                self.engine.notes.append(
+                    f"A CmdStan process was killed by signal {-result.status}, and was run again."
+                )
+                results[at] = run_all([commands[at]])[0]
+        return results
+
+    def died(self, result: Finished) -> ChainDied:
+        cause = f"signal {-result.status}" if result.killed else _complaint(result)
+        return ChainDied(f"A chain of {self.program.source.name} died: {cause}")
+
+
+class CompiledModel(_Executable):
+    """A program whose one parameter is the vector z."""
+
+    def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
+        with self.scratch() as folder:
+            init, points = folder / "init.json", folder / "points.csv"
+            init.write_bytes(Payload("").plus(given).json())
+            # With so short a step, the first draw is the initial point.
+            method = [f"id={chain + 1}", f"init={init if given else radius}", "method=sample"]
+            method += ["num_samples=1", "num_warmup=0", "adapt", "engaged=0", "algorithm=hmc"]
+            method += ["engine=nuts", "max_depth=1", "stepsize=1e-300"]
+            command = self.command(method, folder / "out.csv", f"diagnostic_file={points}")
+            result = self.run([command])[0]
+            if result.killed:
+                raise self.died(result)
+            if (
+                re.search("Initialization|initial value|transforming", result.output)
+                and result.status
+            ):
+                raise no_start(self.program, chain, _complaint(result))
+            if result.status:
+                raise refused_data(self.program, self.data, _complaint(result))
+            spoken = (line for line in result.output.splitlines() if not _CHATTER.search(line))
+            if "Rejecting" not in result.output:
+                remember_printed(self.engine.printed, "\n".join(filter(None, spoken)))
+            row = read_csv(points)[1][0, len(STATS) :]
+            point = row[: len(row) // 3]  # momenta and gradients follow
+            return np.where(np.abs(point) < 1e-290, 0, point)  # only a zero feels that step
+
+    def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
+        table = np.full((len(points), 1 + points.shape[1]), np.nan)
+        waiting = np.array_split(np.flatnonzero(np.isfinite(points).all(axis=1)), cores())
+        # CmdStan stops at a point that it rejects, so go on from the one after.
+        while waiting := [rows for rows in waiting if len(rows)]:
+            with self.scratch() as folder:
+                files = [
+                    (folder / f"in{n}.csv", folder / f"out{n}.csv") for n in range(len(waiting))
+                ]
+                commands = []
+                for rows, (given, found) in zip(waiting, files, strict=True):
+                    self.write_draws(given, points[rows])
+                    method = ["method=log_prob", f"constrained_params={given}", "jacobian=1"]
+                    commands.append(self.command(method, found))
+                for at, result in enumerate(self.run(commands)):
+                    if result.status and "log_prob" not in _complaint(result, lines=5):
+                        raise self.died(result)
+                    found_rows = read_csv(files[at][1])[1].reshape(-1, table.shape[1])
+                    table[waiting[at][: len(found_rows)]] = found_rows
+                    waiting[at] = waiting[at][len(found_rows) + 1 :]
+        return table[:, 0], table[:, 1:]
+
+    def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+        with self.scratch() as folder:
+            folders = [folder / str(chain) for chain in range(len(starts))]
+            commands = [
+                self._sampler(folders[chain], chain, starts[chain], inv_metric[chain], nuts)
+                for chain in range(len(starts))
+            ]
+            parts = []
+            for own, metric, result in zip(folders, inv_metric, self.run(commands), strict=True):
+                if result.status:
+                    raise self.died(result)
+                table = read_csv(own / "out.csv", len(STATS) + starts.shape[1])[1]
+                if len(table) != nuts.rows:
+                    raise ChainDied(
+                        f"A chain stopped early. Is the disk of {folder} full? {_complaint(result)}"
+                    )
+                adapted = {"stepsize": nuts.step_size, "inv_metric": metric}
+                if nuts.warmup:
+                    adapted = json.loads((own / "out_metric.json").read_text())
+                stats, points = np.split(table[None], [len(STATS)], axis=2)
+                step_size, metric = (np.array([adapted[key]]) for key in ("stepsize", "inv_metric"))
+                parts.append(Chains(points, stats, step_size, metric))
+        return Chains.joined(parts)
+
+    def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
+        # The seed fixes the transformed data too, so we can only move along its one stream.
+        padded = np.concatenate([np.repeat(points[:1], earlier, axis=0), points])
+        with self.scratch() as folder:
+            self.write_draws(folder / "in.csv", padded)
+            method = ["method=generate_quantities", f"fitted_params={folder / 'in.csv'}"]
+            result = self.run([self.command(method, folder / "out.csv")])[0]
+            if result.status:
+                raise self.died(result)
+            names, values = read_csv(folder / "out.csv")
+        if len(values) != len(padded):
+            raise ChainDied(f"The generated quantities stopped early. {_complaint(result)}")
+        return names, values[earlier:]
+
+    def write_draws(self, path: Path, points: Array) -> None:
+        """Draws go in as a Stan CSV: CmdStan 2.37 reads several points from JSON out of order."""
+        z = self.program.declarations("parameters")[0].name
+        names = ",".join(f"{z}.{i + 1}" for i in range(points.shape[1]))
+        rows = Payload("").plus({"": np.pad(points, ((0, 0), (len(STATS), 0)))}).json()
+        body = rows[len(b'{"":[[') : -len(b"]]}")].replace(b"],[", b"\n")
+        header = f"# method = sample\n# num_samples = {len(points)}\n{_STAN_COLUMNS},{names}\n"
+        adaptation = (
+            "# Adaptation terminated\n# Step size = 1\n# No free parameters for unit metric\n"
+        )
+        path.write_bytes((header + adaptation).encode() + body + b"\n")
+
+    def _sampler(
+        self, folder: Path, chain: int, start: Array, inv_metric: Array, nuts: Nuts
+    ) -> list[str]:
+        folder.mkdir()
+        z = self.program.declarations("parameters")[0].name
+        (folder / "init.json").write_bytes(Payload("").plus({z: start}).json())
+        (folder / "metric.json").write_bytes(Payload("").plus({"inv_metric": inv_metric}).json())
+        method = [f"id={nuts.stream + chain}", f"init={folder / 'init.json'}", "method=sample"]
+        method += [f"num_samples={nuts.draws}", f"num_warmup={nuts.warmup}"]
+        method += [
+            f"save_warmup={int(nuts.keep_warmup)}",
+            "adapt",
+            f"engaged={int(nuts.warmup > 0)}",
+        ]
+        if nuts.warmup:
+            method += [f"delta={nuts.adapt_delta}", "save_metric=1"]
+        method += ["algorithm=hmc", "engine=nuts", f"max_depth={nuts.max_depth}", "metric=diag_e"]
+        method += [f"metric_file={folder / 'metric.json'}", f"stepsize={float(nuts.step_size)!r}"]
+        return self.command(method, folder / "out.csv")
+
+
+def read_csv(path: Path, columns: int | None = None) -> tuple[list[str], Array]:
+    with path.open(encoding="utf-8", errors="replace") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a file without rows
+        header = next((line for line in file if not line.startswith("#")), "")
+        wanted = None if columns is None else range(columns)
+        try:
+            return header.strip().split(","), np.loadtxt(
+                file, delimiter=",", usecols=wanted, ndmin=2
+            )
+        except ValueError:
+            raise ChainDied(
+                f"CmdStan's output in {path} is cut short. Is that disk full?"
+            ) from None
+
+
+def _complaint(result: Finished, lines: int = 3) -> str:
+    spoken = [line.strip() for line in result.output.splitlines() if line.strip()]
+    exceptions = [line for line in spoken[-12:] if "Exception" in line]
+    return exceptions[-1] if exceptions and lines <= 3 else " ".join(spoken[-lines:])
