@@ -1,7 +1,10 @@
 """`sample`: check the input, start and warm up the chains, draw, judge, and hand over to ArviZ."""
 
+import signal
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import numpy as np
@@ -124,36 +127,51 @@ def sample(
             )
         kept = collect(sampler, prior.size, draws, thin, bar.update)
 
-    verdict = judge(kept, sampler.informed, delayed=method == "exact" and coarse is not None)
-    functions = [f for m in (fine, coarse) if m for f in (m.function, m.derivative) if f]
-    messages = failure_notes(functions) + verdict.problems
-    finished = kept.unknowns.shape[1]
-    if finished < draws:
-        messages.append(f"Interrupted: each chain holds {finished} of {draws} draws.")
-    if method == "ae-pcn":
-        messages.append(_approximation_note(prior.size, sampler.settings["latent"], coarse))
-    for message in messages:
-        warnings.warn(message, AestanWarning, stacklevel=2)
+    with _uninterrupted():
+        verdict = judge(kept, sampler.informed, delayed=method == "exact" and coarse is not None)
+        functions = [f for m in (fine, coarse) if m for f in (m.function, m.derivative) if f]
+        messages = failure_notes(functions) + verdict.problems
+        finished = kept.unknowns.shape[1]
+        if finished < draws:
+            messages.append(f"Interrupted: each chain holds {finished} of {draws} draws.")
+        if method == "ae-pcn":
+            messages.append(_approximation_note(prior.size, sampler.settings["latent"], coarse))
+        for message in messages:
+            warnings.warn(message, AestanWarning, stacklevel=2)
 
-    attrs = {
-        "inference_library": "aestan",
-        "method": method,
-        "approximate": int(method == "ae-pcn"),
-        "converged": int(not verdict.problems),
-        "interrupted": int(finished < draws),
-        "warnings": "\n".join(messages),
-        "max_rhat": verdict.max_rhat,
-        "min_ess": verdict.min_ess,
-        # netCDF has no integer wide enough for every seed.
-        "seed": int(seed) if seed < 2**63 else str(seed),
-        "warmup": warmup,
-        "thin": thin,
-        **sampler.settings,
-        **{f"{function.name}_calls": function.calls for function in functions},
-        **{f"{function.name}_failures": function.failures for function in functions},
-    }
-    stats = {"total_log_likelihood": kept.log_likelihood, **kept.acceptance}
-    return from_groups({"posterior": {"u": kept.unknowns}, "sample_stats": stats}, attrs)
+        attrs = {
+            "inference_library": "aestan",
+            "method": method,
+            "approximate": int(method == "ae-pcn"),
+            "converged": int(not verdict.problems),
+            "interrupted": int(finished < draws),
+            "warnings": "\n".join(messages),
+            "max_rhat": verdict.max_rhat,
+            "min_ess": verdict.min_ess,
+            # netCDF has no integer wide enough for every seed.
+            "seed": int(seed) if seed < 2**63 else str(seed),
+            "warmup": warmup,
+            "thin": thin,
+            **sampler.settings,
+            **{f"{function.name}_calls": function.calls for function in functions},
+            **{f"{function.name}_failures": function.failures for function in functions},
+        }
+        stats = {"total_log_likelihood": kept.log_likelihood, **kept.acceptance}
+        return from_groups({"posterior": {"u": kept.unknowns}, "sample_stats": stats}, attrs)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """The draws are made, and a Ctrl-C in the few seconds that hand them over would lose them."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: None)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _check_options(prior: object, method: str, **options: object) -> None:

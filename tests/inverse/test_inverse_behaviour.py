@@ -1,5 +1,6 @@
 """What a caller sees: seeds, warnings, errors and Ctrl-C."""
 
+import signal
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ import pytest
 from known_posteriors import LinearProblem
 
 from aestan.errors import AestanWarning, InputError
-from aestan.inverse import GaussianPrior, metropolis, sample
+from aestan.inverse import GaussianPrior, metropolis, sample, sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.errors.AestanWarning")
 
@@ -80,6 +81,18 @@ def test_ctrl_c_keeps_the_draws_so_far(method):
     assert 25 < kept < 40
     assert np.array_equal(unknowns(part), unknowns(whole)[:, :kept])
     assert part.posterior.attrs["interrupted"] == 1
+
+
+def test_ctrl_c_in_the_closing_check_loses_nothing(monkeypatch):
+    whole, judge, handler = run(), sampling.judge, signal.getsignal(signal.SIGINT)
+
+    def interrupted(*arguments, **options):
+        signal.raise_signal(signal.SIGINT)
+        return judge(*arguments, **options)
+
+    monkeypatch.setattr(sampling, "judge", interrupted)
+    assert np.array_equal(unknowns(run()), unknowns(whole))
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_ctrl_c_in_the_warm_up_passes_through():
