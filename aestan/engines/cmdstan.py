@@ -16,10 +16,7 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.diagnostics.densities import same_density
-from aestan.engines.base import (
-    Chains,
-    Nuts,
-)
+from aestan.engines.base import Chains, Nuts
 from aestan.engines.cmdstan_build import executables, find_installation
 from aestan.engines.cmdstan_model import CompiledModel, read_csv
 from aestan.engines.payload import Payload

@@ -34,10 +34,10 @@ def next_plan(
     if verdict.diverged_often:
         # Shorter steps in the learned coordinates come first: Stan's own can cost many times more.
         reason = f"an earlier run had {verdict.divergences} divergences"
-        careful = replace(plan, adapt_delta=_CAREFUL_DELTA)
-        if mixed_poorly or max(plan.adapt_delta, settings.adapt_delta) >= _CAREFUL_DELTA:
-            return handed_over(careful, reason)
-        return replace(careful, reason=f"{reason}, so the steps are shorter")
+        if max(plan.adapt_delta, settings.adapt_delta) >= _CAREFUL_DELTA:
+            return handed_over(plan, reason)
+        reason = f"{reason}, so the steps are shorter"
+        return replace(plan, adapt_delta=_CAREFUL_DELTA, reason=reason)
     return handed_over(plan, "a first run mixed poorly") if mixed_poorly else None
 
 

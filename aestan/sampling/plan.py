@@ -75,8 +75,11 @@ def freely_sized(target: Target, pre: Presampled, reason: str) -> Plan:
 
 
 def handed_over(plan: Plan, reason: str) -> Plan:
+    """Plain Stan, with the user's settings."""
     reason = f"{reason}, so Stan's own adaptation took over"
-    return replace(plan, method="full", reason=reason, size=0, chart=None, stan_adapts=True)
+    return replace(
+        plan, method="full", reason=reason, size=0, chart=None, stan_adapts=True, adapt_delta=0.0
+    )
 
 
 def _sized_plan(target: Target, pre: Presampled, settings: Settings, size: int) -> Plan:
