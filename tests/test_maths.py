@@ -13,7 +13,7 @@ from aestan.autoencoder.misfit import Presamples, Subspace
 from aestan.autoencoder.reconstruction import fit_reconstruction
 from aestan.diagnostics.agreement import agreement, moments
 from aestan.diagnostics.convergence import convergence, ess_mean
-from aestan.diagnostics.weights import pareto_k, predicted_acceptance
+from aestan.diagnostics.weights import heavy_tailed, pareto_k, predicted_acceptance
 from aestan.sampling.correction import independence_chains
 from aestan.sampling.reduction import Reduction, row_space
 
@@ -128,6 +128,15 @@ def test_tanh_reconstructs_a_curve_better_than_a_line_does():
         errors[kind] = ((found.decode(found.encode(samples)) - samples) ** 2).mean()
     assert errors["linear"] == pytest.approx(errors["pca"], rel=0.02)
     assert errors["tanh"] < errors["pca"] / 2
+
+
+def test_a_tail_that_leaves_the_sd_uncertain_is_heavy_whatever_its_pareto_k():
+    normal = autoregression(np.random.default_rng(0), (4, 1000, 200), 0.9)
+    skewed = np.minimum(np.exp(1.5 * normal), 60)  # its SD varies by 14% between runs
+    assert np.median([pareto_k(np.log(column.ravel())) for column in skewed.T]) < 0.5
+    assert heavy_tailed(skewed).mean() > 0.5
+    assert not heavy_tailed(normal).any()
+    assert heavy_tailed(-np.log(ndtr(normal))).mean() < 0.05
 
 
 @given(SEEDS, st.integers(0, 6))

@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from aestan.arrays import Array
-from aestan.diagnostics.convergence import ess_mean
+from aestan.diagnostics.convergence import ess_mean, log_sd_error
 from aestan.diagnostics.weights import heavy_tailed
 
 # The chance that any of the tests fires for two runs of one sampler, if errors are Gaussian.
@@ -46,10 +46,8 @@ def moments(draws: Array) -> Moments:
     """From (chains, draws, columns)."""
     with np.errstate(all="ignore"):
         mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)
-        squares = ((draws - mean) / sd) ** 2
-        log_sd_error = squares.std(axis=(0, 1)) / np.sqrt(ess_mean(squares)) / 2
         mean_error = sd / np.sqrt(ess_mean(draws))
-    return Moments(mean, sd, np.nan_to_num(mean_error), np.nan_to_num(log_sd_error))
+    return Moments(mean, sd, np.nan_to_num(mean_error), np.nan_to_num(log_sd_error(draws)))
 
 
 def agreement_of_draws(found: Array, reference: Array) -> Agreement:

@@ -43,6 +43,13 @@ def ess_mean(draws: Array) -> Array:
         return _ess(_split(draws))
 
 
+def log_sd_error(draws: Array) -> Array:
+    """The Monte Carlo error of each column's SD, as a share of it."""
+    with np.errstate(all="ignore"):
+        squares = ((draws - draws.mean(axis=(0, 1))) / draws.std(axis=(0, 1), ddof=1)) ** 2
+        return squares.std(axis=(0, 1)) / np.sqrt(ess_mean(squares)) / 2
+
+
 def _split(draws: Array) -> Array:
     """(chains, draws, columns) to (columns, 2 chains, draws / 2)."""
     half = draws.shape[1] // 2

@@ -3,9 +3,11 @@
 import numpy as np
 
 from aestan.arrays import Array
+from aestan.diagnostics.convergence import log_sd_error
 
 _FEWEST_IN_TAIL = 5
-_OUTLYING = 10  # SDs; columns without such a draw are spared the fit
+_OUTLYING = 8  # SDs; columns without such a draw are spared the fit
+_UNRELIABLE_SD = 0.1
 
 
 def predicted_acceptance(log_weights: Array) -> float:
@@ -19,7 +21,10 @@ def predicted_acceptance(log_weights: Array) -> float:
 
 
 def heavy_tailed(draws: Array) -> Array:
-    """Which columns of (chains, draws, columns) seem to have no variance: a Pareto k above ½."""
+    """Which columns of (chains, draws, columns) have an SD that hangs on a few outlying draws.
+
+    A Pareto k above ½ means no variance, but k comes out too low until chains go far into the tail.
+    """
     flat = draws.reshape(-1, draws.shape[2])
     with np.errstate(all="ignore"):
         mean = flat.mean(axis=0)
@@ -27,7 +32,10 @@ def heavy_tailed(draws: Array) -> Array:
         heavy = farthest > _OUTLYING * flat.std(axis=0)
         for column in np.flatnonzero(heavy):
             distances = np.abs(flat[:, column] - np.median(flat[:, column]))
-            heavy[column] = pareto_k(np.log(distances)) > 0.5
+            heavy[column] = (
+                pareto_k(np.log(distances)) > 0.5
+                or log_sd_error(draws[..., column, None])[0] > _UNRELIABLE_SD
+            )
     return heavy
 
 
