@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from support import chains, loaded, matches
 
 import aestan
 from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.funnel import Funnel, Hierarchy, learned_funnel
 from aestan.output.export import exported_program
 from aestan.sampling import learning, target
@@ -31,6 +33,43 @@ DATA = {"J": 60, "y": np.random.default_rng(0).normal(1, 1.05, 60)}
 NEAL = "parameters { real v; vector[9] x; } model { v ~ normal(0, 3); x ~ normal(0, exp(v / 2)); }"
 
 
+# Crossed effects, whose scales can come near zero.
+CROSSED = """
+data { int J; int K; matrix[J, K] y; }
+parameters { real<lower=0> s; real<lower=0> t; vector[J] a; vector[K] b; }
+model {
+  s ~ normal(0, 1);
+  t ~ normal(0, 1);
+  a ~ normal(0, s);
+  b ~ normal(0, t);
+  for (j in 1:J) y[j] ~ normal(a[j] + b, 1);
+}"""
+TABLE = {"J": 6, "K": 5, "y": np.random.default_rng(0).normal(0.5, 1, (6, 5))}
+
+
+def exact_crossed_moments():
+    """Of s, t, a and b. Given the scales the rest is Gaussian; they are summed over a grid."""
+    design = np.hstack([np.repeat(np.eye(6), 5, axis=0), np.tile(np.eye(5), (6, 1))])
+    scales = np.stack(np.meshgrid(*[np.arange(0.01, 4, 0.02)] * 2), axis=2).reshape(-1, 2)
+    prior, pull = np.repeat(scales, [6, 5], axis=1) ** 2, TABLE["y"].ravel() @ design
+    covariance = np.linalg.inv(design.T @ design + np.eye(11) / prior[:, None])
+    effects = covariance @ pull
+    volume = np.linalg.slogdet(covariance)[1] - np.log(prior).sum(axis=1)
+    weights = np.exp((volume + effects @ pull - (scales**2).sum(axis=1)) / 2)
+    variances = np.hstack([0 * scales, covariance.diagonal(axis1=1, axis2=2)])
+    return mixed(np.hstack([scales, effects]), variances, weights)
+
+
+def mixed(means, variances, weights):
+    mean = np.average(means, 0, weights)
+    return mean, np.sqrt(np.average(variances + (means - mean) ** 2, 0, weights))
+
+
+def crossed_is_exact(draws_of):
+    table = np.concatenate([np.atleast_3d(draws_of(name)) for name in "stab"], axis=2)
+    return matches(table, *exact_crossed_moments())
+
+
 def exact_moments():
     """Of mu, tau and the effects, by quadrature over mu and log tau."""
     mu, log_tau = np.meshgrid(np.linspace(-1, 3, 201), np.linspace(-4, 2, 201))
@@ -40,9 +79,7 @@ def exact_moments():
     weights = np.exp(density - density.max()).ravel()
     share = tau**2 / (1 + tau**2)
     means = np.hstack([mu, tau, mu + share * (y - mu)])
-    variances = np.hstack([0 * mu, 0 * tau, share + 0 * y])
-    mean = np.average(means, 0, weights)
-    return mean, np.sqrt(np.average(variances + (means - mean) ** 2, 0, weights))
+    return mixed(means, np.hstack([0 * mu, 0 * tau, share + 0 * y]), weights)
 
 
 def is_exact(mu, tau, effect):
@@ -58,13 +95,23 @@ def jacobian(function, at):
     return (function(at + steps) - function(at - steps)).T / 2e-6
 
 
-@given(st.integers(0, 2**31))
-def test_the_inverse_volume_and_gradient_are_those_of_the_map(seed):
-    rng = np.random.default_rng(seed)
+def any_funnel(rng):
     order = rng.permutation(7)
     shift, rates = rng.normal(size=(7, 3)), rng.normal(size=(7, 2)) / 2
     shift[order[:3]] = rates[order[:3]] = 0
-    funnel = Funnel(rng.normal(size=7), order[:3], shift, order[1:3], 1 + rng.random(2), rates)
+    return Funnel(rng.normal(size=7), order[:3], shift, order[1:3], 1 + rng.random(2), rates)
+
+
+def any_coupled_funnel(rng):
+    roots, powers = rng.normal(size=(2, 4, 9)), rng.normal(size=(2, 3)) / 2
+    shared, pulls = rng.permutation(7)[:3], rng.normal(size=(2, 4, 4))
+    return CoupledFunnel(rng.normal(size=7), shared, powers, roots @ roots.mT, pulls)
+
+
+@given(st.integers(0, 2**31), st.sampled_from([any_funnel, any_coupled_funnel]))
+def test_the_inverse_volume_and_gradient_are_those_of_the_map(seed, make):
+    rng = np.random.default_rng(seed)
+    funnel = make(rng)
     axes = np.linalg.qr(rng.normal(size=(7, 2)))[0]
     chart = Coordinates(rng.normal(size=7), 0.5 + rng.random(7), axes, 0.5 + rng.random(2), funnel)
     z, slope = rng.normal(size=(2, 7))
@@ -117,7 +164,8 @@ def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatc
     density = loaded(model, DATA)[0].model.log_density(theta)[0]
     assert np.ptp(fit._record.stats["lp"][0] - density) < 1e-4
 
-    monkeypatch.setattr(learning, "learned_funnel", lambda *_: None)
+    for finder in ("learned_funnel", "probed_funnel"):
+        monkeypatch.setattr(learning, finder, lambda *_: None)
     linear = aestan.fit(model, DATA, engine="embedded", seed=1)
     assert fit._record.verdict.ess_bulk > 3 * linear._record.verdict.ess_bulk
 
@@ -131,7 +179,7 @@ def test_a_given_size_keeps_the_funnel(write):
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 def test_a_program_without_the_volume_term_is_dropped(write, monkeypatch):
-    emitted = target._rotation
+    emitted = target.rotation_decoder
 
     def without_volume(chart):
         decoder = emitted(chart)
@@ -140,7 +188,7 @@ def test_a_program_without_the_volume_term_is_dropped(write, monkeypatch):
         rates = 0 * decoder.weights["total_rates"]
         return replace(decoder, weights=decoder.weights | {"total_rates": rates})
 
-    monkeypatch.setattr(target, "_rotation", without_volume)
+    monkeypatch.setattr(target, "rotation_decoder", without_volume)
     assert "its density differs" in str(aestan.fit(write(CENTRED), DATA, seed=1))
 
 
@@ -165,3 +213,25 @@ def test_it_is_resumed_and_exported_with_its_funnel(write, folder):
 def test_neals_funnel_is_right_or_fails_aloud(write, seed):
     fit = aestan.fit(write(NEAL), seed=seed)
     assert not fit.ok or matches(chains(fit, "v"), 0, 3)
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_a_deep_funnel_of_crossed_effects_is_exact(write, engine):
+    fit = aestan.fit(write(CROSSED), TABLE, engine=engine, seed=1)
+    assert "whitened together" in str(fit)
+    assert fit.ok
+    assert crossed_is_exact(partial(chains, fit))
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_a_coupled_funnel_is_resumed_and_exported(write, folder):
+    model, output = write(CROSSED), folder / "fit.nc"
+    aestan.fit(model, TABLE, output=output, seed=2)
+    fit = aestan.resume(output, draws=1000, data=TABLE)
+    assert "whitened together" in str(fit)
+    assert crossed_is_exact(partial(chains, fit))
+
+    text = exported_program(fit._record, loaded(model, TABLE)[0].program)
+    assert crossed_is_exact(
+        stanli.Model(stan_code=text, data=TABLE).sample(seed=1, refresh=0).draws
+    )

@@ -72,6 +72,16 @@ def test_format_1_resumes_in_a_funnel(stored):
         assert run(command, stored / "format-1-funnel.nc").returncode == 0
 
 
+@pytest.mark.filterwarnings("ignore:The tails")
+def test_format_1_resumes_in_a_coupled_funnel(stored):
+    fit = aestan.resume(stored / "format-1-coupled.nc", draws=2000)
+    assert "whitened together" in str(fit)
+    assert matches(chains(fit, "v"), 0, 3)
+    assert matches(chains(fit, "x") / np.exp(chains(fit, "v"))[..., None], 0, 1)
+    for command in ("report", "export"):
+        assert run(command, stored / "format-1-coupled.nc").returncode == 0
+
+
 def test_format_1_opens_whole(stored):
     fit = aestan.load(stored / "format-1.nc")
     tree = az.from_netcdf(stored / "format-1.nc")

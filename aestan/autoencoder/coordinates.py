@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aestan.arrays import Array
+from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.funnel import Funnel
 from aestan.autoencoder.network import Autoencoder, Network
+
+AnyFunnel = Funnel | CoupledFunnel
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Coordinates:
     scale: Array
     axes: Array
     stretch: Array
-    funnel: Funnel | None = None
+    funnel: AnyFunnel | None = None
 
     @staticmethod
     def diagonal(mean: Array, scale: Array) -> "Coordinates":

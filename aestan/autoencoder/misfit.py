@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aestan.arrays import Array
-from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.coordinates import AnyFunnel, Coordinates
 from aestan.autoencoder.directions import top_directions
-from aestan.autoencoder.funnel import Funnel
 from aestan.autoencoder.network import Training
 
 _HELD_OUT_SHARE = 0.25
@@ -45,7 +44,7 @@ class Presamples:
             Presamples(self.points[cut:], self.gradients[cut:]),
         )
 
-    def straightened(self, funnel: Funnel | None) -> "Presamples":
+    def straightened(self, funnel: AnyFunnel | None) -> "Presamples":
         """As the linear layer sees them, behind the funnel."""
         if funnel is None:
             return self

@@ -63,7 +63,7 @@ def _latent_size(record: Record) -> str:
     if account.latent:
         kind = "tanh" if record.settings.autoencoder == "tanh" else "linear"
         parts.append(f"{kind}, {'trained by Keras' if account.trained_by_keras else 'closed form'}")
-    if account.template == "funnel":
+    if account.template in ("funnel", "coupled"):
         parts.append("local scales follow the shared parameters")
     if account.folded:
         parts.append(f"{account.folded} folded into the design")

@@ -7,6 +7,7 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.network import Autoencoder
 from aestan.engines.base import DIVERGING, LP, STATS, Chains
 from aestan.sampling import cost
@@ -49,11 +50,13 @@ class Drawer:
             return walk
 
         warmup, delta = settings.warmup, max(settings.adapt_delta, plan.adapt_delta)
-        if plan.has_funnel:  # its steps are long, and curvature is left beyond the pre-samples
+        if plan.funnel:  # its steps are long, and curvature is left beyond the pre-samples
             delta += (1 - delta) / 4
         if warmup is None:
             warmup = STAN_WARMUP if plan.stan_adapts else _PAPER_WARMUP * settings.approximate
-        if not plan.stan_adapts:
+        if isinstance(plan.funnel, CoupledFunnel):  # the pre-samples' steps say nothing of these
+            walk.step_size *= points.shape[1] ** -0.25
+        elif not plan.stan_adapts:
             walk.step_size *= pre.step_size * (pre.ends.shape[1] / points.shape[1]) ** 0.25
             if plan.chart is None and plan.coordinates:
                 walk.inv_metric *= plan.coordinates.scale**2

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from aestan.diagnostics.check import Verdict
-from aestan.sampling.plan import Plan, as_full, freely_sized, handed_over
+from aestan.sampling.plan import Plan, as_coupled, as_full, freely_sized, handed_over
 from aestan.sampling.presample import Presampled
 from aestan.sampling.target import Target
 from aestan.settings import Settings
@@ -31,14 +31,19 @@ def next_plan(
         wider = freely_sized(target, pre, f"a first run at size {plan.size} mixed poorly")
         if wider.size > plan.size:
             return wider
-    if verdict.diverged_often:
-        # Shorter steps in the learned coordinates come first: Stan's own can cost many times more.
+    reason = "an earlier run mixed poorly"
+    if verdict.diverged_often or not mixed_poorly:
         reason = f"an earlier run had {verdict.divergences} divergences"
-        if max(plan.adapt_delta, settings.adapt_delta) >= _CAREFUL_DELTA:
-            return handed_over(plan, reason)
+    # Learned coordinates come first: Stan's own can cost many times more.
+    may_be_funnel = (verdict.divergences or mixed_poorly) and not plan.adapt_delta
+    if may_be_funnel and (coupled := as_coupled(plan, target, pre, reason)):
+        return coupled
+    if not (verdict.diverged_often or mixed_poorly):
+        return None
+    if verdict.diverged_often and max(plan.adapt_delta, settings.adapt_delta) < _CAREFUL_DELTA:
         reason = f"{reason}, so the steps are shorter"
         return replace(plan, adapt_delta=_CAREFUL_DELTA, reason=reason)
-    return handed_over(plan, "a first run mixed poorly") if mixed_poorly else None
+    return handed_over(plan, reason)
 
 
 def preferred(verdicts: list[Verdict]) -> int:

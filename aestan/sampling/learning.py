@@ -5,14 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from aestan.arrays import Array
-from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.coordinates import AnyFunnel, Coordinates
+from aestan.autoencoder.coupled_funnel import probed_funnel
 from aestan.autoencoder.funnel import Funnel, learned_funnel
-from aestan.autoencoder.misfit import Presamples, balanced_scale, closed_form, validated, whitened
+from aestan.autoencoder.misfit import (
+    Presamples,
+    balanced_scale,
+    closed_form,
+    misfit_in,
+    validated,
+    whitened,
+)
 from aestan.sampling import cost
 from aestan.sampling.hierarchy import hierarchy
 from aestan.sampling.target import Target
 
 _MOST_PAID_AXES = 200
+_FAR_BETTER = 0.7
 _SMALLEST_STRETCH = np.log(1.1)
 
 
@@ -28,7 +37,29 @@ def find_funnel(target: Target, samples: Presamples) -> Funnel | None:
 
 
 def full_coordinates(target: Target, samples: Presamples) -> Coordinates:
-    funnel = find_funnel(target, samples)
+    return _behind(find_funnel(target, samples), target, samples)
+
+
+def coupled_coordinates(
+    target: Target, samples: Presamples, rival: Coordinates
+) -> Coordinates | None:
+    """With the costly kind of funnel, if that fits the pre-samples far better than `rival` does."""
+    if target.reduction:
+        return None
+    model, parts = target.base.model, hierarchy(target.problem)
+    try:
+        with np.errstate(all="ignore"):
+            funnel = probed_funnel(samples.points, lambda at: model.log_density(at)[1], parts)
+            if funnel is None:
+                return None
+            found, held_out = _behind(funnel, target, samples), samples.split()[1]
+            is_better = misfit_in(found, held_out) < _FAR_BETTER * misfit_in(rival, held_out)
+    except np.linalg.LinAlgError:  # the weights overflow where the posterior is of another form
+        return None
+    return found if is_better else None
+
+
+def _behind(funnel: AnyFunnel | None, target: Target, samples: Presamples) -> Coordinates:
     train, held_out = samples.straightened(funnel).split()
     most = len(train) - 1 if target.reduction else min(len(train) // 2, _MOST_PAID_AXES)
     subspace = closed_form(train, min(target.dimension, most), rounds=0)

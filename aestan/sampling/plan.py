@@ -7,14 +7,20 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.autoencoder import misfit
-from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.coordinates import AnyFunnel, Coordinates
+from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.misfit import Presamples, Subspace
 from aestan.autoencoder.network import Autoencoder, Training
 from aestan.autoencoder.reconstruction import train_reconstruction
 from aestan.diagnostics.weights import predicted_acceptance
 from aestan.sampling import cost
 from aestan.sampling.correction import weights_at
-from aestan.sampling.learning import diagonal_coordinates, find_funnel, full_coordinates
+from aestan.sampling.learning import (
+    coupled_coordinates,
+    diagonal_coordinates,
+    find_funnel,
+    full_coordinates,
+)
 from aestan.sampling.presample import Presampled
 from aestan.sampling.target import Chart, Target
 from aestan.settings import Settings
@@ -43,8 +49,8 @@ class Plan:
     adapt_delta: float = 0.0  # at least
 
     @property
-    def has_funnel(self) -> bool:
-        return isinstance(self.chart, Coordinates) and self.chart.funnel is not None
+    def funnel(self) -> AnyFunnel | None:
+        return self.chart.funnel if isinstance(self.chart, Coordinates) else None
 
 
 def first_plan(target: Target, pre: Presampled, settings: Settings, notes: list[str]) -> Plan:
@@ -56,7 +62,10 @@ def first_plan(target: Target, pre: Presampled, settings: Settings, notes: list[
         return _paper_plan(target, pre, settings, size or max(1, dimension // 10))
     if settings.method != "latent" and not (pre.settled and pre.can_rotate):
         plan = _full_plan(target, pre, diagonal_coordinates(pre.samples), "no rotation could run")
-        return plan if pre.settled else handed_over(plan, "pre-sampling did not settle")
+        if pre.settled:
+            return plan
+        reason = "pre-sampling did not settle"
+        return as_coupled(plan, target, pre, reason) or handed_over(plan, reason)
     if size:
         return _sized_plan(target, pre, settings, size)
     return _automatic_plan(target, pre, settings)
@@ -72,6 +81,15 @@ def as_full(plan: Plan, target: Target, pre: Presampled, reason: str) -> Plan:
 
 def freely_sized(target: Target, pre: Presampled, reason: str) -> Plan:
     return _full_plan(target, pre, full_coordinates(target, pre.samples), reason)
+
+
+def as_coupled(plan: Plan, target: Target, pre: Presampled, reason: str) -> Plan | None:
+    """`full` with a coupled funnel, unless the plan has one or the posterior is of another form."""
+    if isinstance(plan.funnel, CoupledFunnel) or not (plan.coordinates and pre.can_rotate):
+        return None
+    coordinates = coupled_coordinates(target, pre.samples, plan.coordinates)
+    reason = f"{reason}, so the group effects are whitened together"
+    return _full_plan(target, pre, coordinates, reason) if coordinates else None
 
 
 def handed_over(plan: Plan, reason: str) -> Plan:
@@ -124,7 +142,7 @@ def _automatic_plan(target: Target, pre: Presampled, settings: Settings) -> Plan
         target, plan.size if plan.method == "latent" else None
     )
     repays = _KERAS_SHARE * settings.chains * settings.draws * per_draw > cost.KERAS_SECONDS
-    trainable = settings.autoencoder == "linear" and not plan.has_funnel
+    trainable = settings.autoencoder == "linear" and not plan.funnel
     if trainable and repays and 0 < plan.size < target.dimension:
         return _trained_on(plan, target, pre, settings)
     return plan

@@ -8,6 +8,7 @@ import numpy as np
 
 from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.funnel import Funnel
 from aestan.autoencoder.misfit import Presamples
 from aestan.autoencoder.network import Autoencoder, Network, Training
@@ -99,6 +100,8 @@ def _flattened(name: str, value: Any) -> dict[str, Array]:
 def _rebuilt(name: str, kind: Any, arrays: Mapping[str, Array], **known: Any) -> Any:
     if not any(key.startswith(f"{name}.") for key in arrays):
         return None
+    if kind is Funnel and f"{name}.precisions" in arrays:
+        kind = CoupledFunnel
     for part in (f.name for f in fields(kind) if f.name not in known):
         array = arrays.get(f"{name}.{part}")
         if array is None:

@@ -18,6 +18,7 @@ from aestan.errors import AestanError, InputError
 from aestan.problem import Problem
 from aestan.sampling.reduction import Reduction
 from aestan.sampling.regression import Regression, find_reduction, find_regression
+from aestan.sampling.rotation import rotation_decoder
 from aestan.stan.emit import Decoder, emit_for_sampling
 from aestan.stan.program import Program
 from aestan.stan.source import Source
@@ -97,7 +98,7 @@ class Target:
 
     def decoder(self, chart: Chart) -> Decoder:
         if isinstance(chart, Coordinates):
-            return _rotation(chart)
+            return rotation_decoder(chart)
         if chart is None and self.reduction is None:
             return Decoder("identity", self.dimension, {})
         network = self._to_theta(chart)
@@ -147,23 +148,6 @@ class Target:
         size = self.dimension
         decode = chart.decode if chart else Network(np.eye(size), np.zeros(size))
         return self.reduction.after(decode) if self.reduction else decode
-
-
-def _rotation(chart: Coordinates) -> Decoder:
-    size, funnel = len(chart.mean), chart.funnel
-    weights = {"mu": chart.mean, "s": chart.scale, "U": chart.axes, "stretch": chart.stretch}
-    if funnel is None:
-        return Decoder("rotation", size, weights)
-    weights |= {
-        "mu": chart.mean - funnel.centre,
-        "centre": funnel.centre,
-        "pick": 1.0 * (funnel.shared[:, None] == np.arange(size)),
-        "shift": funnel.shift,
-        "gauge": (funnel.gauges[:, None] == funnel.shared) / funnel.width[:, None],
-        "rates": funnel.rates,
-        "total_rates": funnel.rates.sum(axis=0),
-    }
-    return Decoder("funnel", size, weights)
 
 
 def find_target(problem: Problem, starts: Array, latent: int | None, notes: list[str]) -> Target:

@@ -14,7 +14,7 @@ from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Declaration, Edit, edited
 from aestan.templates import render
 
-Template = Literal["identity", "rotation", "funnel", "slice", "folded"]
+Template = Literal["identity", "rotation", "funnel", "coupled", "slice", "folded"]
 
 _BLOCKS = ("functions", "data", "transformed data", *OUTPUT_BLOCKS, "model")
 
