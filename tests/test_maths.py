@@ -99,6 +99,23 @@ def test_agreement_has_few_false_alarms_and_sees_real_gaps():
     assert not agreement(moments(runs[1] * (1 - 0.25 * one)), first).agrees
 
 
+def test_a_skewed_parameter_does_not_run_away_with_its_scale():
+    """Three parameters are logs of exponentials, and eight are standard normal."""
+
+    def misfits(seed):
+        rng = np.random.default_rng(seed)
+        skewed, others = np.log(rng.exponential(size=(120, 3))), rng.normal(size=(120, 8))
+        gradients = np.hstack([1 - np.exp(skewed), -others])
+        samples = Presamples(np.hstack([skewed, others]), gradients)
+        train, held_out = samples.split()
+        for found in (misfit.refined(samples, 1), misfit.closed_form(train, 1, rounds=6)):
+            yield misfit.misfit_in(misfit.whitened(found, train), held_out)
+
+    guarded, unguarded = np.max([list(misfits(seed)) for seed in range(300)], axis=0)
+    # Rescaling alone leaves about 2. One per parameter would be no fit at all.
+    assert guarded < 11 < unguarded
+
+
 def test_the_closed_form_recovers_a_low_rank_gaussian():
     samples, covariance = gaussian(np.random.default_rng(0))
     subspace = misfit.closed_form(samples, 3, rounds=30)

@@ -95,6 +95,18 @@ def closed_form(
     return Subspace(scale, directions)
 
 
+def refined(samples: Presamples, size: int) -> Subspace:
+    """Several rounds, unless held-out draws much prefer none.
+
+    Where V holds a whole parameter that is far from Gaussian, its scale can grow without bound.
+    """
+    train, held_out = samples.split()
+    rough = closed_form(train, size, rounds=0)
+    fine = closed_form(train, size, rounds=6)
+    before, after = (misfit_in(whitened(found, train), held_out) for found in (rough, fine))
+    return fine if after < 2 * before else rough
+
+
 def keras_trained(start: Subspace, samples: Presamples, seed: int) -> tuple[Subspace, Training]:
     """Train on from the closed form, with early stopping on the held-out pre-samples."""
     from aestan.autoencoder import keras_models

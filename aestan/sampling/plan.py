@@ -104,7 +104,7 @@ def _sized_plan(target: Target, pre: Presampled, settings: Settings, size: int) 
     funnel = None if settings.method == "latent" else find_funnel(target, pre.samples)
     samples = pre.samples.straightened(funnel)
     train, held_out = samples.split()
-    subspace, training = misfit.closed_form(train, size, rounds=6), None
+    subspace, training = misfit.refined(samples, size), None
     if settings.autoencoder == "linear":
         subspace, training = misfit.keras_trained(subspace, samples, settings.seed)
     coordinates = replace(misfit.whitened(subspace, train), funnel=funnel)
