@@ -4,10 +4,8 @@ They do not import aestan, and compute no diagnostics, so their times are as low
 """
 
 import argparse
-import ctypes
 import json
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -63,47 +61,18 @@ def whitened(run: argparse.Namespace) -> dict[str, Any]:
 
 
 def nutpie(run: argparse.Namespace) -> dict[str, Any]:
-    """Low-rank adaptation, on stanli's thread-safe gradient, which releases Python's lock."""
+    """Low-rank adaptation. nutpie calls stanli's BridgeStan interface, with no Python between."""
     import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+    import pyarrow
+    from nutpie.compile_stan import CompiledStanModel
 
-    library, pointer = stanli._lib, ctypes.c_void_p
-
-    def bound(name: str, result: Any, *arguments: Any) -> Any:
-        return ctypes.CFUNCTYPE(result, *arguments)((name, library))
-
-    flagged = (ctypes.c_int, pointer, ctypes.c_bool, ctypes.c_bool, *[pointer] * 4)
-    gradient_at = bound("bs_log_density_gradient", *flagged)
-    constrain = bound("bs_param_constrain", *flagged)
-    manifest = {"build_id": stanli.build_id(), "mir": stanli.stan_to_mir(run.model.read_text())}
-    payload = f'{{"__stanli": {json.dumps(manifest | {"name": "m"})},{run.data.read_text()[1:]}'
-    construct = bound("bs_model_construct", pointer, ctypes.c_char_p, ctypes.c_uint, pointer)
-    model = construct(payload.encode(), 1, None)
-    size = bound("bs_param_unc_num", ctypes.c_int, pointer)(model)
-    listed = bound("bs_param_names", ctypes.c_char_p, pointer, ctypes.c_bool, ctypes.c_bool)
-    names = [stanli._bracket(name) for name in listed(model, False, False).decode().split(",")]
-
-    def make_density() -> Callable[..., Any]:
-        point, slope, value = np.empty(size), np.empty(size), ctypes.c_double()
-        places = (point.ctypes.data, ctypes.addressof(value), slope.ctypes.data, None)
-
-        def density(x: Any) -> tuple[float, Any]:
-            point[:] = x
-            failed = gradient_at(model, True, True, *places)
-            return -np.inf if failed else value.value, slope
-
-        return density
-
-    def make_expand(*_: Any) -> Callable[..., Any]:
-        def expand(x: Any) -> dict[str, Any]:
-            values = np.empty(len(names))
-            constrain(model, False, False, x.ctypes.data, values.ctypes.data, None, None)
-            return {"values": values}
-
-        return expand
-
-    compiled = from_pyfunc(
-        size, make_density, make_expand, [np.dtype(float)], [(len(names),)], ["values"]
+    code = run.model.read_text()
+    manifest = {"name": "m", "build_id": stanli.build_id(), "mir": stanli.stan_to_mir(code)}
+    payload = f'{{"__stanli": {json.dumps(manifest)},{run.data.read_text()[1:]}'
+    library = nutpie._lib.StanLibrary(stanli._lib._name)
+    model = nutpie._lib.StanModel(library, {}, {}, {}, run.seed, payload, None)
+    compiled = CompiledStanModel(
+        _coords={}, dims={}, data=None, code=code, library=library, model=model
     )
     trace = nutpie.sample(
         compiled,
@@ -115,9 +84,18 @@ def nutpie(run: argparse.Namespace) -> dict[str, Any]:
         progress_bar=False,
         return_raw_trace=True,
     )
-    chains = [chain["values"].flatten().to_numpy() for chain in trace.get_arrow_trace()[0]]
-    draws = np.reshape(chains, (run.chains, -1, len(names)))[:, -run.draws :]
-    return {"draws": draws, "names": names}
+    chains = [pyarrow.record_batch(chain) for chain in trace.get_arrow_trace()[0]]
+    names, columns = [], []
+    for name in chains[0].column_names:  # the parameters come first
+        shape = compiled.shapes[name]
+        indices = [",".join(str(i + 1) for i in index) for index in np.ndindex(*shape)]
+        names += [f"{name}[{index}]" if shape else name for index in indices]
+        values = [chain[name][-run.draws :] for chain in chains]
+        flat = [(own.flatten() if shape else own).to_numpy() for own in values]
+        columns.append(np.reshape(flat, (run.chains, run.draws, -1)))
+        if len(names) == run.parameters:
+            break
+    return {"draws": np.concatenate(columns, axis=2), "names": names}
 
 
 def main() -> None:
@@ -129,6 +107,7 @@ def main() -> None:
     for name, default in (("seed", 1), ("chains", 4), ("warmup", 1000), ("draws", 1000)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--head-start", type=Path, help="posterior draws, for stan")
+    parser.add_argument("--parameters", type=int, help="how many columns to keep, for nutpie")
     run = parser.parse_args()
     np.savez(run.output, **rivals[run.rival](run))
 

@@ -84,7 +84,8 @@ def measure(name: str, arguments: argparse.Namespace) -> dict[str, float]:
             runs.setdefault("stan", []).append(run)
         if seed <= arguments.nutpie_seeds:
             best = max(run.ess for own in runs.values() for run in own if not run.scaled)
-            run = run_nutpie(model, data, seed, arguments.nutpie_limit, credit=2 * best)
+            parameters = runs["aestan"][0].draws.shape[2]
+            run = run_nutpie(model, data, seed, parameters, arguments.nutpie_limit, 2 * best)
             runs.setdefault("nutpie", []).append(run)
     truth = reference(name, model, data, runs, arguments.long_reference)
     return {

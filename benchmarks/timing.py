@@ -72,10 +72,12 @@ def run_rival(
         return Timed(by_name(list(saved["names"]), saved["draws"]), seconds, megabytes)
 
 
-def run_nutpie(model: Path, data: Path, seed: int, limit: float, credit: float) -> Timed:
+def run_nutpie(
+    model: Path, data: Path, seed: int, parameters: int, limit: float, credit: float
+) -> Timed:
     """Stopped at the limit, it counts as if it had just ended with an ESS of `credit`."""
     try:
-        return run_rival("nutpie", model, data, seed, limit=limit)
+        return run_rival("nutpie", model, data, seed, "--parameters", parameters, limit=limit)
     except TimeoutError:
         return Timed(np.zeros((0, 0, 0)), limit, 0, credited_ess=credit, how="stopped at the limit")
 
