@@ -71,7 +71,7 @@ def main() -> None:
         else:
             problems.smooth_peaks(rows, channels).write(data)
         run = run_aestan(groups if size else problems.MODEL, data, 1, "--draws", str(draws))
-        return np.array([run.seconds, run.megabytes])
+        return np.array([run.seconds, run.gradient_seconds, run.megabytes])
 
     small = whole_command()
     for label, before, after in (
@@ -80,10 +80,11 @@ def main() -> None:
         ("draws, 1,000 to 10,000", small, whole_command(draws=10_000)),
         ("group effects, 1,000 to 10,000", whole_command(size=1000), whole_command(size=10_000)),
     ):
-        time_ratio, memory_ratio = after / before
+        time_ratio, gradient_ratio, memory_ratio = after / before
         print(
             f"{label}: {time_ratio:.1f} times the time ({after[0]:.1f} s), "
-            f"{memory_ratio:.1f} times the memory ({after[1]:.0f} MB)"
+            f"{gradient_ratio:.1f} times per gradient, "
+            f"{memory_ratio:.1f} times the memory ({after[2]:.0f} MB)"
         )
 
 

@@ -34,6 +34,7 @@ class Timed:
     passed: bool = True  # by the sampler's own account
     credited_ess: float | None = None  # for a run that was shortened or stopped
     how: str = ""
+    gradient_seconds: float = np.nan  # of wall time, in aestan's main run
 
     @property
     def scaled(self) -> bool:
@@ -55,9 +56,9 @@ def run_aestan(model: Path, data: Path, seed: int, *options: str) -> Timed:
     how = f"{result.method} {result.latent}; " + ", ".join(
         f"{k} {v:.1f}" for k, v in stages.items()
     )
-    return Timed(
-        by_name(*as_table(result._record.parameters)), seconds, megabytes, result.ok, how=how
-    )
+    draws = by_name(*as_table(result._record.parameters))
+    per_gradient = stages["sample"] / result._record.stats["n_steps"].sum()
+    return Timed(draws, seconds, megabytes, result.ok, how=how, gradient_seconds=per_gradient)
 
 
 def run_rival(
