@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +79,18 @@ def load_problem(
     return Problem(
         program, values, payload, constants, engine, model, settings.seed, parameters, columns
     )
+
+
+def with_cases(problem: Problem, count: str, cases: Array) -> Problem:
+    """Only these cases of all data that is declared with the size `count`."""
+    data = problem.data | {count: np.array(len(cases))}
+    for found in problem.program.declarations("data"):
+        for axis, size in enumerate(found.type.shape):
+            if size == count and isinstance(data.get(found.name), np.ndarray):
+                data[found.name] = data[found.name].take(cases, axis)
+    payload = Payload(problem.payload.origin).plus(data)
+    model = problem.engine.load(problem.program, payload, problem.seed)
+    return replace(problem, data=data, payload=payload, model=model)
 
 
 def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]) -> Array:

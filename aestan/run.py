@@ -184,7 +184,7 @@ class Run:
             near = (
                 near if plan.chart is None or plan.method == "ae-hmc" else plan.chart.decode(near)
             )
-        loaded = target.load(plan.chart, near)
+        loaded = target.on_rows(plan.rows).load(plan.chart, near)
         sampler: Sampler = loaded.model
         if self._client is not None:
             from aestan.engines.cluster import ClusterSampler, Shipment

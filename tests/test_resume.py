@@ -82,6 +82,17 @@ def test_format_1_resumes_in_a_coupled_funnel(stored):
         assert run(command, stored / "format-1-coupled.nc").returncode == 0
 
 
+def test_format_1_resumes_on_some_rows(stored):
+    fit = aestan.resume(stored / "format-1-rows.nc", draws=2000)
+    assert fit._record.stats["mh_accepted"].shape == (4, 2000)
+    beta = np.linspace(-2, 8, 2001)
+    weights = np.exp(-2 * (beta - 3) ** 2) / (1 + np.exp(np.outer([-5, 2, -6, -7], beta))).prod(0)
+    mean = np.average(beta, 0, weights)
+    assert matches(chains(fit, "beta"), mean, np.average((beta - mean) ** 2, 0, weights) ** 0.5)
+    for command in ("report", "export"):
+        assert run(command, stored / "format-1-rows.nc").returncode == 0
+
+
 def test_format_1_opens_whole(stored):
     fit = aestan.load(stored / "format-1.nc")
     tree = az.from_netcdf(stored / "format-1.nc")

@@ -85,7 +85,7 @@ def _check_correction(verdict: Verdict, stats: Mapping[str, Array], method: str)
             f"stuck: the latent size is too small for this posterior. {remedy}"
         )
     weights = stats["mh_log_weight"][np.isfinite(stats["mh_log_weight"])]
-    if method == "latent" and weights.size and np.ptp(weights) > 1e-6:
+    if method != "paper" and weights.size and np.ptp(weights) > 1e-6:
         shape = pareto_k(weights)
         verdict.pareto_k = shape if np.isfinite(shape) else None
         if shape > _PARETO_FAILS and np.exp(weights - weights.max()).mean() < 1 / _HARMLESS_WEIGHT:

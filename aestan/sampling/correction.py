@@ -10,6 +10,8 @@ from aestan.autoencoder.coordinates import Coordinates
 
 LogDensity = Callable[[Array], Array]
 
+_HIGHEST_WEIGHT = 2.5  # in log, above the median
+
 
 @dataclass(frozen=True)
 class Corrected:
@@ -31,6 +33,11 @@ def weights_at(coordinates: Coordinates, points: Array, density: Array, at: LogD
     """log w = log π(θ) − log π(μ + Wz) + ½‖e‖², for given θ whose `density` is known."""
     residual = coordinates.residual((points - coordinates.mean) / coordinates.scale)
     return density - at(points - coordinates.scale * residual) + np.vecdot(residual, residual) / 2
+
+
+def has_outlying_weight(log_weights: Array) -> bool:
+    """Among draws of the posterior, one marks mass that proposals seldom reach."""
+    return not log_weights.max() - np.median(log_weights) < _HIGHEST_WEIGHT
 
 
 def independence_chains(log_weights: Array, rng: np.random.Generator) -> Corrected:

@@ -87,9 +87,9 @@ class Drawer:
         plan, rng = self.plan, np.random.default_rng([self.settings.seed, 1, earlier])
         points = z if plan.method == "ae-hmc" else self.loaded.decode(z)
         extra: dict[str, Array] = {}
-        if plan.method in ("latent", "paper"):
+        if plan.needs_correction:
             energy: Array | float = 0.0
-            if plan.coordinates:
+            if plan.coordinates and plan.method == "latent":
                 points, energy = with_residual(plan.coordinates, points, rng)
             density = self.target.density(np.concatenate(points)).reshape(z.shape[:2])
             weights = density - table[..., LP] + energy

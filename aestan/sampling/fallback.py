@@ -18,11 +18,15 @@ def next_plan(
 ) -> Plan | None:
     total = settings.chains * settings.draws
     ess = min(verdict.ess_bulk or 0, verdict.ess_tail or 0)
-    if plan.method == "latent" and settings.method == "auto":
-        # `full` is there to be had, so `latent` must do better than merely pass.
-        if verdict.failures or ess < min(_DOUBTFUL_ESS * settings.chains, total / 10):
-            return as_full(plan, target, pre, "the latent run failed its check")
-        return None
+    delta = max(plan.adapt_delta, settings.adapt_delta)
+    may_shorten = plan.method == "full" and verdict.diverged_often and delta < _CAREFUL_DELTA
+    if plan.needs_correction and settings.method == "auto" and not may_shorten:
+        # A run without a correction is there to be had, so this must do better than merely pass.
+        if not verdict.failures and ess >= min(_DOUBTFUL_ESS * settings.chains, total / 10):
+            return None
+        if plan.rows is not None:
+            return replace(plan, rows=None, reason="a run on some of the rows failed its check")
+        return as_full(plan, target, pre, "the latent run failed its check")
     if plan.method != "full" or plan.stan_adapts or not verdict.failures:
         return None
     # Too few draws fail in any coordinates, so only poor mixing is worth a second run.
@@ -40,7 +44,7 @@ def next_plan(
         return coupled
     if not (verdict.diverged_often or mixed_poorly):
         return None
-    if verdict.diverged_often and max(plan.adapt_delta, settings.adapt_delta) < _CAREFUL_DELTA:
+    if may_shorten:
         reason = f"{reason}, so the steps are shorter"
         return replace(plan, adapt_delta=_CAREFUL_DELTA, reason=reason)
     return handed_over(plan, reason)

@@ -14,13 +14,14 @@ from aestan.autoencoder.network import Autoencoder, Training
 from aestan.autoencoder.reconstruction import train_reconstruction
 from aestan.diagnostics.weights import predicted_acceptance
 from aestan.sampling import cost
-from aestan.sampling.correction import weights_at
+from aestan.sampling.correction import has_outlying_weight, weights_at
 from aestan.sampling.learning import (
     coupled_coordinates,
     diagonal_coordinates,
     find_funnel,
     full_coordinates,
 )
+from aestan.sampling.live_rows import live_rows
 from aestan.sampling.presample import Presampled
 from aestan.sampling.target import Chart, Target
 from aestan.settings import Settings
@@ -28,7 +29,6 @@ from aestan.settings import Settings
 STAN_WARMUP = 1000
 
 _ENOUGH_ACCEPTANCE = 0.7
-_HIGHEST_WEIGHT = 2.5  # in log, above the median: more marks mass that proposals seldom reach
 _SCREENED_SIZES = 3
 _WORTHWHILE = 1.3  # how much cheaper an effective draw must be for `latent` to be chosen
 _CHECKED_DRAWS = 200
@@ -47,6 +47,11 @@ class Plan:
     training: Training | None = None
     stan_adapts: bool = False  # from the initial values, as plain Stan would
     adapt_delta: float = 0.0  # at least
+    rows: Array | None = None  # of a regression, if Stan sees only these
+
+    @property
+    def needs_correction(self) -> bool:
+        return self.method in ("latent", "paper") or self.rows is not None
 
     @property
     def funnel(self) -> AnyFunnel | None:
@@ -67,7 +72,7 @@ def first_plan(target: Target, pre: Presampled, settings: Settings, notes: list[
         reason = "pre-sampling did not settle"
         return as_coupled(plan, target, pre, reason) or handed_over(plan, reason)
     if size:
-        return _sized_plan(target, pre, settings, size)
+        return _on_live_rows(_sized_plan(target, pre, settings, size), target, pre, settings)
     return _automatic_plan(target, pre, settings)
 
 
@@ -95,9 +100,8 @@ def as_coupled(plan: Plan, target: Target, pre: Presampled, reason: str) -> Plan
 def handed_over(plan: Plan, reason: str) -> Plan:
     """Plain Stan, with the user's settings."""
     reason = f"{reason}, so Stan's own adaptation took over"
-    return replace(
-        plan, method="full", reason=reason, size=0, chart=None, stan_adapts=True, adapt_delta=0.0
-    )
+    plain = replace(plan, method="full", size=0, chart=None, rows=None, adapt_delta=0.0)
+    return replace(plain, reason=reason, stan_adapts=True)
 
 
 def _sized_plan(target: Target, pre: Presampled, settings: Settings, size: int) -> Plan:
@@ -137,15 +141,28 @@ def _automatic_plan(target: Target, pre: Presampled, settings: Settings) -> Plan
             "as asked" if settings.method == "full" else "no latent size is both right and faster"
         )
         plan = _full_plan(target, pre, full_coordinates(target, pre.samples), reason, subspace)
+    plan = _on_live_rows(plan, target, pre, settings)
 
     per_draw = pre.steps * cost.gradient_seconds(
         target, plan.size if plan.method == "latent" else None
     )
+    if plan.rows is not None and target.regression:
+        per_draw *= len(plan.rows) / target.regression.total_rows
     repays = _KERAS_SHARE * settings.chains * settings.draws * per_draw > cost.KERAS_SECONDS
     trainable = settings.autoencoder == "linear" and not plan.funnel
     if trainable and repays and 0 < plan.size < target.dimension:
         return _trained_on(plan, target, pre, settings)
     return plan
+
+
+def _on_live_rows(plan: Plan, target: Target, pre: Presampled, settings: Settings) -> Plan:
+    if settings.method != "auto" or plan.method != "full" or not plan.coordinates:
+        return plan
+    rows = live_rows(target, pre, plan.coordinates, settings.chains * settings.draws)
+    if rows is None:
+        return plan
+    reason = f"Stan sees the rows that matter ({len(rows)}); the correction restores the rest"
+    return replace(plan, rows=rows, reason=reason)
 
 
 def _trained_on(plan: Plan, target: Target, pre: Presampled, settings: Settings) -> Plan:
@@ -156,7 +173,7 @@ def _trained_on(plan: Plan, target: Target, pre: Presampled, settings: Settings)
     if min(training.held_out) > 0.95 * training.held_out[0]:
         return replace(plan, training=training)
     trained = _latent_plan(target, misfit.whitened(subspace, pre.samples.split()[0]), plan.misfit)
-    trained = replace(trained, reason=plan.reason, training=training)
+    trained = replace(trained, reason=plan.reason, training=training, rows=plan.rows)
     return trained if plan.method == "latent" else as_full(trained, target, pre, plan.reason)
 
 
@@ -215,8 +232,7 @@ class _Screen:
             self._density = density_at(self._points)
         weights = weights_at(coordinates, self._points, self._density, density_at)
         predicted = predicted_acceptance(weights[-self._held_out :])
-        modest = weights.max() - np.median(weights) < _HIGHEST_WEIGHT
-        return predicted, bool(predicted >= _ENOUGH_ACCEPTANCE and modest)
+        return predicted, predicted >= _ENOUGH_ACCEPTANCE and not has_outlying_weight(weights)
 
 
 def _latent_plan(target: Target, coordinates: Coordinates, curve: Array) -> Plan:

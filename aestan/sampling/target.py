@@ -15,7 +15,7 @@ from aestan.diagnostics.densities import same_density
 from aestan.engines.base import Model
 from aestan.engines.payload import Payload
 from aestan.errors import AestanError, InputError
-from aestan.problem import Problem
+from aestan.problem import Problem, with_cases
 from aestan.sampling.reduction import Reduction
 from aestan.sampling.regression import Regression, find_reduction, find_regression
 from aestan.sampling.rotation import rotation_decoder
@@ -71,6 +71,14 @@ class Target:
 
     def unreduced(self) -> "Target":
         return replace(self, reduction=None)
+
+    def on_rows(self, rows: Array | None) -> "Target":
+        """The same program and coordinates, given only these rows of the regression."""
+        if rows is None:
+            return self
+        assert self.regression
+        [kind] = self.regression.fold.designs.values()
+        return replace(self, problem=with_cases(self.problem, kind.shape[0], rows))
 
     def project(self, points: Array) -> Array:
         return self.reduction.project(points) if self.reduction else points
