@@ -10,6 +10,7 @@ from aestan.settings import Settings
 
 _CAREFUL_DELTA = 0.95
 _POOR_ESS_SHARE = 0.025
+_MODEST_ESS_SHARE = 0.1
 _DOUBTFUL_ESS = 100  # per chain, as Stan warns
 
 
@@ -22,7 +23,9 @@ def next_plan(
     may_shorten = plan.method == "full" and verdict.diverged_often and delta < _CAREFUL_DELTA
     if plan.needs_correction and settings.method == "auto" and not may_shorten:
         # A run without a correction is there to be had, so this must do better than merely pass.
-        if not verdict.failures and ess >= min(_DOUBTFUL_ESS * settings.chains, total / 10):
+        if not verdict.failures and ess >= min(
+            _DOUBTFUL_ESS * settings.chains, _MODEST_ESS_SHARE * total
+        ):
             return None
         if plan.rows is not None:
             return replace(plan, rows=None, reason="a run on some of the rows failed its check")
@@ -31,7 +34,8 @@ def next_plan(
         return None
     # Too few draws fail in any coordinates, so only poor mixing is worth a second run.
     mixed_poorly = verdict.ess_bulk is not None and verdict.ess_bulk < _POOR_ESS_SHARE * total
-    if mixed_poorly and settings.latent and pre.can_rotate:
+    mixed_slowly = verdict.ess_bulk is not None and verdict.ess_bulk < _MODEST_ESS_SHARE * total
+    if mixed_slowly and settings.latent and pre.can_rotate:  # a larger size costs little
         wider = freely_sized(target, pre, f"a first run at size {plan.size} mixed poorly")
         if wider.size > plan.size:
             return wider
