@@ -23,7 +23,7 @@ from aestan.sampling.walk import Walk
 # Summed over the rows left out. Rows shield each other, so far fewer proposals are really rejected.
 _TRIED_RISKS = (0.6, 0.3, 0.1, 0.03)
 _ENOUGH_ACCEPTANCE = 0.93
-_LARGEST_SHARE = 0.5  # of the rows; with more, the trials and the repeats eat the gain
+_LARGEST_SHARE = 0.6  # of the rows; with more, the trials and the repeats eat the gain
 _SHORTEST_RUN = 10.0  # core-seconds; a shorter one would not repay the trials
 _TRIAL_DRAWS = 200
 
