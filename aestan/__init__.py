@@ -7,13 +7,13 @@ is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from aestan.errors import AestanError, AestanWarning, InputError
+from aestan.common.errors import AestanError, AestanWarning, InputError
 
 if TYPE_CHECKING:
-    from aestan.comparison import Comparison, compare
     from aestan.output.result import Fit, load
-    from aestan.pipeline import fit
-    from aestan.resumption import resume
+    from aestan.pipeline.comparison import Comparison, compare
+    from aestan.pipeline.fitting import fit
+    from aestan.pipeline.resumption import resume
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,12 +30,12 @@ __all__ = [
 
 # Imported on first use, so that `aestan --help` answers at once.
 _HOMES = {
-    "Comparison": "comparison",
-    "compare": "comparison",
+    "Comparison": "pipeline.comparison",
+    "compare": "pipeline.comparison",
     "Fit": "output.result",
     "load": "output.result",
-    "fit": "pipeline",
-    "resume": "resumption",
+    "fit": "pipeline.fitting",
+    "resume": "pipeline.resumption",
 }
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.diagnostics.agreement import Moments, agreement, moments
 
 

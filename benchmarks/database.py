@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -16,14 +16,14 @@ from pathlib import Path
 import numpy as np
 
 import aestan
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.funnel import Funnel
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import agreement_of_draws, moments
 from aestan.diagnostics.convergence import convergence
-from aestan.problem import initial_points, load_problem, read_program
+from aestan.inputs.problem import initial_points, load_problem, read_program
 from aestan.sampling.target import BadRewrite, Target, find_target
-from aestan.settings import Settings
 from aestan.stan.columns import as_table
 from benchmarks.accuracy import accuracy
 from benchmarks.database import Posterior, posteriors

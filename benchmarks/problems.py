@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 MODEL = Path(__file__).parents[1] / "examples" / "logistic.stan"
 SIMULATED = ("synthetic", "spectra")

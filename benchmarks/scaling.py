@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
 from aestan.engines.base import Model
-from aestan.problem import initial_points, load_problem, read_program
-from aestan.sampling.plan import first_plan
-from aestan.sampling.presample import presample
+from aestan.inputs.problem import initial_points, load_problem, read_program
+from aestan.learning.planning import first_plan
+from aestan.learning.presample import presample
 from aestan.sampling.target import find_target
-from aestan.settings import Settings
 from benchmarks import problems
 from benchmarks.timing import run_aestan
 

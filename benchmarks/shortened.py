@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aestan.arrays import Array, cores
+from aestan.common.arrays import Array, cores
 from benchmarks.timing import CHAINS, DRAWS, WARMUP, Timed, run_rival
 
 _SLOWEST_SHARE = 0.02

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import aestan
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.diagnostics.convergence import convergence
 from aestan.stan.columns import as_table
 

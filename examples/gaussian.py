@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from aestan.arrays import Array
 from aestan.autoencoder.reconstruction import fit_reconstruction
+from aestan.common.arrays import Array
 from aestan.sampling.ae_hmc import AeHmc
 
 COVARIANCE = np.array([[1, 0.95, 0.7], [0.95, 1, 0.5], [0.7, 0.5, 1]])

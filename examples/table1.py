@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from benchmarks import problems
 from benchmarks.problems import MODEL, Classification
 from benchmarks.shortened import run_shortened_stan

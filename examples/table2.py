@@ -20,8 +20,8 @@ from typing import Any
 
 import numpy as np
 
+from aestan.common.errors import AestanWarning
 from aestan.diagnostics.convergence import convergence, ess_mean
-from aestan.errors import AestanWarning
 from aestan.inverse import sample
 from aestan.inverse.elliptic import EllipticProblem
 

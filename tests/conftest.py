@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from aestan.common.errors import InputError
 from aestan.engines.cmdstan_build import find_installation
-from aestan.errors import InputError
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

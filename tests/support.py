@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import Moments, agreement, moments
-from aestan.problem import initial_points, load_problem, read_program
-from aestan.settings import Settings
+from aestan.inputs.problem import initial_points, load_problem, read_program
 
 ROOT = Path(__file__).parents[1]
 LOGISTIC = ROOT / "examples" / "logistic.stan"

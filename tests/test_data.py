@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from support import LINEAR, loaded
 
-from aestan import InputError, limits
+from aestan import InputError
+from aestan.common import limits
 from aestan.engines.payload import Payload, fingerprint
 from aestan.inputs.json_data import parse_json
 from aestan.inputs.rdump import parse_rdump

@@ -13,7 +13,7 @@ from support import chains, finished, matches, run, start, wait_for
 
 import aestan
 from aestan import InputError
-from aestan.output.netcdf import read_record
+from aestan.storage.netcdf import read_record
 
 # Each gradient is slow, so that a run lasts some seconds and can be hit in the middle.
 SLOW = """

@@ -16,9 +16,10 @@ import aestan
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.funnel import Funnel, Hierarchy, learned_funnel
+from aestan.learning import stacks as learning
+from aestan.learning.hierarchy import hierarchy
 from aestan.output.export import exported_program
-from aestan.sampling import learning, target
-from aestan.sampling.hierarchy import hierarchy
+from aestan.sampling import target
 
 CENTRED = """
 data { int J; vector[J] y; }

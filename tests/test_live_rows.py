@@ -8,11 +8,13 @@ from scipy.special import log_expit, log_ndtr
 from support import LINEAR, chains, linear_problem, loaded, matches
 
 import aestan
+from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.problem import with_cases
-from aestan.sampling import draws, live_rows, plan
-from aestan.sampling.fallback import next_plan
-from aestan.settings import Settings
+from aestan.inputs.problem import with_cases
+from aestan.learning import live_rows
+from aestan.learning import planning as plan
+from aestan.pipeline.fallback import next_plan
+from aestan.sampling import draws
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*transitions diverged")
 
@@ -70,7 +72,7 @@ def test_the_correction_restores_rows_that_matter(write, monkeypatch):
     data = separated()
     margins = data["X"] @ exact_moments()[0] * (2 * data["y"] - 1)
     force_rows(monkeypatch, np.delete(np.arange(300), np.argmin(margins)))
-    monkeypatch.setattr("aestan.run.next_plan", lambda *_: None)
+    monkeypatch.setattr("aestan.pipeline.run.next_plan", lambda *_: None)
     fit = fitted(write, draws=4000)
     assert fit._record.verdict.acceptance < 0.9
     assert matches(chains(fit, "beta"), *exact_moments())

@@ -8,7 +8,7 @@ from support import LINEAR, LOGISTIC, chains, digits, linear_problem, matches
 import aestan
 from aestan import AestanWarning, InputError
 from aestan.diagnostics.check import missed_mode
-from aestan.sampling import plan
+from aestan.learning import planning as plan
 
 UNFOLDABLE = LINEAR.replace("X * beta", "(beta' * X')'")
 TWO_MODES = """parameters { real a; vector[3] b; }

@@ -8,7 +8,7 @@ from support import chains, loaded, matches
 
 import aestan
 from aestan import InputError
-from aestan.problem import read_program
+from aestan.inputs.problem import read_program
 from aestan.stan.program import Program
 from aestan.stan.scanner import scan
 from aestan.stan.source import Source

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.funnel import Funnel
 from aestan.autoencoder.network import Autoencoder, Network
+from aestan.common.arrays import Array
 
 AnyFunnel = Funnel | CoupledFunnel
 

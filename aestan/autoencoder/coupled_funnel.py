@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.funnel import Hierarchy
+from aestan.common.arrays import Array
 
 _MOST_LOCAL = 200
 _DIFFERENCE = 1e-3  # in SDs

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 _LARGEST_GRAM = 1500
 

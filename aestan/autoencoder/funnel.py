@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 _WIDTH = 3.0  # in SDs of a gauge: beyond what the pre-samples saw, the scales level off
 _WEAKEST = 0.4  # what a gauge's funnel must add to its precision, as a share of the marginal one

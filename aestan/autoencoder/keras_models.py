@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.keras_backend import choose_backend
 from aestan.autoencoder.network import Autoencoder, Network, Training
-from aestan.errors import AestanError
+from aestan.common.arrays import Array
+from aestan.common.errors import AestanError
 
 choose_backend()
 try:

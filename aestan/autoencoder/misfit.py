@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import AnyFunnel, Coordinates
 from aestan.autoencoder.directions import top_directions
 from aestan.autoencoder.network import Training
+from aestan.common.arrays import Array
 
 _HELD_OUT_SHARE = 0.25
 _RIDGE = 1e-3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.directions import top_directions
 from aestan.autoencoder.network import Autoencoder, Network, Training
+from aestan.common.arrays import Array
 
 _HELD_OUT_SHARE = 0.2
 _TANH_GAIN = 0.2  # tanh is nearly linear here, so training starts beside the closed form

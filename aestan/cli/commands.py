@@ -9,7 +9,7 @@ import click
 
 import aestan
 from aestan.cli.main import CHECK_FAILED, DONE, INTERRUPTED
-from aestan.settings import AUTOENCODERS, ENGINES, METHODS
+from aestan.common.settings import AUTOENCODERS, ENGINES, METHODS
 
 if TYPE_CHECKING:
     from aestan.output.result import Fit
@@ -84,7 +84,7 @@ def cli() -> None:
 @option("--output", metavar="FILE.nc", help="[default: fit.nc, or the next free fit-N.nc]")
 def fit(output: str | None, **options: Any) -> int:
     """Sample the posterior of MODEL, given DATA (JSON, R dump or .npz)."""
-    from aestan.output.files import DefaultOutput
+    from aestan.storage.files import DefaultOutput
 
     output = DefaultOutput("fit.nc") if output is None else output
     return _closing(aestan.fit(output=output, **_parsed(options)), options["quiet"])

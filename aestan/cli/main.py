@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import click
 
-from aestan.errors import AestanError, AestanWarning, InputError
+from aestan.common.errors import AestanError, AestanWarning, InputError
 
 DONE, FAILED, BAD_INPUT, CHECK_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.diagnostics.convergence import ess_mean, log_sd_error
 from aestan.diagnostics.weights import heavy_tailed
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
 from aestan.diagnostics.convergence import FEWEST_DRAWS, Convergence, convergence
 from aestan.diagnostics.weights import heavy_tailed, pareto_k
-from aestan.settings import Settings
 from aestan.stan.columns import as_table
 
 _RHAT_WARNS, _RHAT_FAILS = 1.01, 1.05

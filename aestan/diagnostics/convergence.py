@@ -10,7 +10,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from aestan.arrays import Array, in_threads
+from aestan.common.arrays import Array, in_threads
 
 FEWEST_DRAWS = 8
 _COLUMNS_AT_ONCE = 32

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 Evaluation = tuple[Array, Array]  # log densities and gradients
 

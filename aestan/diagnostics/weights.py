@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.diagnostics.convergence import log_sd_error
 
 _FEWEST_IN_TAIL = 5

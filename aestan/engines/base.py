@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.errors import AestanError, InputError
 from aestan.engines.payload import Payload
-from aestan.errors import AestanError, InputError
 from aestan.stan.program import Program
 
 # Stan's sampler columns in Stan's order, under ArviZ's names.

@@ -1,9 +1,9 @@
 """Which engine runs."""
 
+from aestan.common.errors import InputError
 from aestan.engines import cmdstan_build
 from aestan.engines.base import Engine
 from aestan.engines.embedded import EmbeddedEngine
-from aestan.errors import InputError
 
 
 def choose_engine(name: str, notes: list[str]) -> Engine:

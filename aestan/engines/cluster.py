@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from threading import Lock
 from typing import Any
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.engines.base import ChainDied, Chains, Model, Nuts
 from aestan.engines.choice import choose_engine
 from aestan.engines.payload import Payload
-from aestan.errors import InputError
 from aestan.stan.program import Program
 from aestan.stan.source import Source
 

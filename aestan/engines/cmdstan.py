@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.errors import AestanError
 from aestan.diagnostics.densities import same_density
 from aestan.engines.base import Chains, Nuts
 from aestan.engines.cmdstan_build import executables, find_installation
 from aestan.engines.cmdstan_model import CompiledModel, read_csv
 from aestan.engines.payload import Payload
-from aestan.errors import AestanError
 from aestan.stan.emit import Decoder, Emitted, emit_for_outputs, emit_for_sampling
 from aestan.stan.program import Program
 from aestan.stan.source import Source

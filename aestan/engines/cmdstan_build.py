@@ -11,8 +11,8 @@ from pathlib import Path
 
 import platformdirs
 
+from aestan.common.errors import AestanError, InputError
 from aestan.engines.processes import run_all
-from aestan.errors import AestanError, InputError
 from aestan.stan.source import Source
 
 _OLDEST = (2, 37)  # the first with the *_jacobian functions

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aestan.arrays import Array, cores
+from aestan.common.arrays import Array, cores
 from aestan.engines.base import (
     STATS,
     ChainDied,

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
+from aestan.common.templates import render
 from aestan.engines.embedded import EmbeddedEngine
 from aestan.engines.payload import Payload
-from aestan.errors import InputError
 from aestan.stan.program import Program
 from aestan.stan.scanner import names_in
 from aestan.stan.source import Source
 from aestan.stan.syntax import Type
-from aestan.templates import render
 
 
 class Constants:

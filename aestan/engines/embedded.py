@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.engines import stanli_library
 from aestan.engines.base import ChainDied, Chains, Nuts, no_start, refused_data
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_handle import Handle
 from aestan.engines.stanli_library import StanliError, compiled, library
-from aestan.errors import InputError
 from aestan.stan.columns import as_variables
 from aestan.stan.portable import portable
 from aestan.stan.program import Program

@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import IO
 
-from aestan.arrays import cores
+from aestan.common.arrays import cores
 
 _KEPT_BYTES = 20_000
 

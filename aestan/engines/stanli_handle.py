@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from aestan.arrays import Array, cores
+from aestan.common.arrays import Array, cores
 from aestan.engines.base import STATS, Chains, Nuts
 from aestan.engines.stanli_library import Library, StanliError
 

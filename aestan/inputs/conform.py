@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
-from aestan.errors import InputError
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.inputs.data import NamedValues
 from aestan.inputs.values import BadValue, as_numbers, place
 from aestan.stan.program import Program

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from aestan import limits
-from aestan.errors import InputError
-from aestan.inputs.files import decode, read_bytes
+from aestan.common import limits
+from aestan.common.errors import InputError
+from aestan.common.reading import decode, read_bytes
 from aestan.inputs.json_data import parse_json
 from aestan.inputs.rdump import parse_rdump
 from aestan.inputs.values import Unusable

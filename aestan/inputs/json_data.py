@@ -7,7 +7,7 @@ from typing import Any
 
 import orjson
 
-from aestan.errors import InputError
+from aestan.common.errors import InputError
 
 _STRING_OR_BARE_WORD = re.compile(r'"(?:[^"\\]|\\.)*+"|([-+]?\b(?:nan|inf|infinity|na)\b)', re.I)
 

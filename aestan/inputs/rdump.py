@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from aestan import limits
-from aestan.arrays import Array
-from aestan.errors import InputError
+from aestan.common import limits
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.inputs.values import Unusable
 
 _SPACE = re.compile(r"(?:\s+|#[^\n]*)*+")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.I)
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.network import Autoencoder
 from aestan.autoencoder.reconstruction import fit_reconstruction
-from aestan.errors import InputError
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.inverse.chains import Chain, DrawNoise, Randomness, Sampler, State, advance
 from aestan.inverse.covariance import LowRankCovariance
 from aestan.inverse.likelihood import Likelihood

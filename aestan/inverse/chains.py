@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from aestan.arrays import Array
-from aestan.errors import InputError
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.inverse.likelihood import Likelihood
 
 _NOISE_BATCH = 32

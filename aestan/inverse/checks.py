@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.diagnostics.convergence import convergence
 from aestan.inverse.draws import Draws
 from aestan.inverse.likelihood import Guarded

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, linalg
 
-from aestan.arrays import Array
-from aestan.errors import InputError
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 
 
 class Covariance(ABC):

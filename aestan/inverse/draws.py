@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.inverse.chains import Sampler, advance
 
 

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aestan.arrays import Array
-from aestan.errors import InputError
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.inverse.covariance import GridCovariance
 from aestan.inverse.finite_elements import PotentialSolver, Solution
 from aestan.inverse.options import require_integer

@@ -10,7 +10,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.inverse.chains import Chain, Sampler, State, Transition, advance, run
 from aestan.inverse.delayed_acceptance import DelayedAcceptance
 from aestan.inverse.likelihood import Likelihood

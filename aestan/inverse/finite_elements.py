@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 try:
     import skfem

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.inverse.chains import Chain, Randomness, Sampler, State, run
 from aestan.inverse.metropolis import StepSize, accepts
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aestan.arrays import Array
-from aestan.errors import InputError
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.inverse.covariance import Covariance, DenseCovariance, DiagonalCovariance
 from aestan.inverse.options import finite_array
 

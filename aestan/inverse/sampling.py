@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from aestan.arrays import Array
-from aestan.errors import AestanWarning, InputError
+from aestan.common.arrays import Array
+from aestan.common.errors import AestanWarning, InputError
 from aestan.inverse.ae_pcn import warm_up_ae_pcn
 from aestan.inverse.chains import Chain, Randomness, State, start_chain
 from aestan.inverse.checks import failure_notes, judge

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.inverse.chains import Randomness, State
 from aestan.inverse.likelihood import Likelihood
 from aestan.inverse.metropolis import StepSize, accepts

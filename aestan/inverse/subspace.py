@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.inverse.chains import State
 from aestan.inverse.covariance import Covariance
 from aestan.inverse.likelihood import Likelihood

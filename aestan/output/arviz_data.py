@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 
 def _arviz() -> ModuleType:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 WIDTH, HEIGHT = 360, 130
 _MOST_POINTS = 400

@@ -3,15 +3,15 @@
 import tempfile
 from pathlib import Path
 
-from aestan.errors import AestanError, InputError
-from aestan.output.files import check_writable, write_atomically
-from aestan.output.record import Record
+from aestan.common.errors import AestanError, InputError
 from aestan.output.stan_csv import stan_csv_files
-from aestan.sampling.state import stored_plan
 from aestan.stan.emit import Decoder, emit_for_export
 from aestan.stan.folding import find_folds
 from aestan.stan.program import Program
 from aestan.stan.source import Source
+from aestan.storage.files import check_writable, write_atomically
+from aestan.storage.record import Record
+from aestan.storage.state import stored_plan
 
 
 def write_export(record: Record, folder: Path) -> list[Path]:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
-from aestan.errors import InputError
-from aestan.output.record import Layout
-from aestan.problem import Problem
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
+from aestan.inputs.problem import Problem
 from aestan.stan.program import OUTPUT_BLOCKS
+from aestan.storage.record import Layout
 
 # Variables of the program, or a mapping from the name to give each, such as {"y": "y_rep"}.
 Names = str | Sequence[str] | Mapping[str, str] | None

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from aestan.common.errors import AestanError
+from aestan.common.templates import render
 from aestan.diagnostics.convergence import convergence
-from aestan.errors import AestanError
+from aestan.learning.planning import Plan
 from aestan.output import charts
-from aestan.output.files import check_writable, write_atomically
-from aestan.output.record import Record
 from aestan.output.summary import cautions, facts, verdict_line
-from aestan.sampling.plan import Plan
-from aestan.sampling.state import stored_plan
 from aestan.stan.columns import as_table
 from aestan.stan.program import Program
 from aestan.stan.source import Source
-from aestan.templates import render
+from aestan.storage.files import check_writable, write_atomically
+from aestan.storage.record import Record
+from aestan.storage.state import stored_plan
 
 _TRACES, _TRACED_CHAINS = 6, 8
 _DIRECTIONS, _PER_DIRECTION = 8, 4

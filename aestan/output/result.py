@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
+from aestan.common.templates import render
 from aestan.diagnostics.convergence import convergence, ess_mean
-from aestan.errors import InputError
-from aestan.output.files import check_writable, checkpoint_path, write_or_rescue
-from aestan.output.groups import arviz_groups, headline
-from aestan.output.netcdf import read_record, to_bytes
-from aestan.output.record import Record
 from aestan.output.stan_csv import STAN_STATS
 from aestan.output.summary import cautions, facts, summary_text, verdict_line
 from aestan.stan.columns import as_table
-from aestan.templates import render
+from aestan.storage.files import check_writable, checkpoint_path, write_or_rescue
+from aestan.storage.groups import arviz_groups, headline
+from aestan.storage.netcdf import read_record, to_bytes
+from aestan.storage.record import Record
 
 if TYPE_CHECKING:
     import pandas

@@ -5,11 +5,11 @@ import json
 
 import numpy as np
 
-from aestan.arrays import Array
-from aestan.output.record import Record
+from aestan.common.arrays import Array
 from aestan.output.summary import cautions
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Type
+from aestan.storage.record import Record
 
 # ArviZ's names for the sampler's statistics, and Stan's.
 STAN_STATS = {

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from aestan.output.groups import APPROXIMATE
-from aestan.output.record import Record
+from aestan.storage.groups import APPROXIMATE
+from aestan.storage.record import Record
 
 
 def verdict_line(record: Record) -> str:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.network import Autoencoder, Network
+from aestan.common.arrays import Array
 from aestan.engines import base
 from aestan.engines.base import Chains
 from aestan.sampling.walk import Walk

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
+from aestan.common.arrays import Array
 
 LogDensity = Callable[[Array], Array]
 

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.network import Autoencoder
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGING, LP, STATS, Chains
+from aestan.learning.planning import STAN_WARMUP, Plan
+from aestan.learning.presample import Presampled
 from aestan.sampling import cost
 from aestan.sampling.ae_hmc import AeHmc
 from aestan.sampling.correction import independence_chains, with_residual
-from aestan.sampling.plan import STAN_WARMUP, Plan
-from aestan.sampling.presample import Presampled
 from aestan.sampling.target import Loaded, Target
 from aestan.sampling.walk import Sampler, Walk
-from aestan.settings import Settings
 
 _TUNING = (10, 15)
 _PAPER_WARMUP = 200

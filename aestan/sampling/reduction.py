@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.directions import completed
 from aestan.autoencoder.network import Network
+from aestan.common.arrays import Array
 
 
 @dataclass(frozen=True)

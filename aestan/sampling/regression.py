@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.network import Autoencoder, Network
-from aestan.errors import InputError
-from aestan.problem import Problem
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
+from aestan.inputs.problem import Problem
 from aestan.sampling.reduction import Reduction, row_space
 from aestan.stan.constraints import free_size
 from aestan.stan.emit import Decoder

@@ -8,14 +8,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.network import Autoencoder, Network
+from aestan.common.arrays import Array
+from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import same_density
 from aestan.engines.base import Model
 from aestan.engines.payload import Payload
-from aestan.errors import AestanError, InputError
-from aestan.problem import Problem, with_cases
+from aestan.inputs.problem import Problem, with_cases
 from aestan.sampling.reduction import Reduction
 from aestan.sampling.regression import Regression, find_reduction, find_regression
 from aestan.sampling.rotation import rotation_decoder

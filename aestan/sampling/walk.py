@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts
 
 METRIC_WARMUP = 150  # the shortest warm-up in which Stan adapts the metric

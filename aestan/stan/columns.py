@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
 
 _PARTS = {"real": 1, "imag": 2}
 

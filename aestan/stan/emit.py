@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.templates import render
 from aestan.stan.constraints import decoding
 from aestan.stan.folding import DENSITY_BLOCKS, Fold
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Declaration, Edit, edited
-from aestan.templates import render
 
 Template = Literal["identity", "rotation", "funnel", "coupled", "slice", "folded"]
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from aestan.errors import InputError
+from aestan.common.errors import InputError
 from aestan.stan.parser import ParseError, parse_statements
 from aestan.stan.scanner import Token, scan
 from aestan.stan.source import Source

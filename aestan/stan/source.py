@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from aestan import limits
-from aestan.errors import InputError
-from aestan.inputs.files import decode, read_bytes
+from aestan.common import limits
+from aestan.common.errors import InputError
+from aestan.common.reading import decode, read_bytes
 from aestan.stan.scanner import scan
 
 _PLACE = re.compile(r"'[^'\n]*', line (\d+), column (\d+)(?: to (?:line \d+, )?column \d+)?")

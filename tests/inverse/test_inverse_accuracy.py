@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from known_posteriors import Z_LIMIT, BananaProblem, LinearProblem, worst_z
 
-from aestan.errors import AestanWarning
+from aestan.common.errors import AestanWarning
 from aestan.inverse import GaussianPrior, sample
 
 LINEAR = LinearProblem()

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from known_posteriors import LinearProblem
 
-from aestan.errors import AestanWarning, InputError
+from aestan.common.errors import AestanWarning, InputError
 from aestan.inverse import GaussianPrior, metropolis, sample, sampling
 
-pytestmark = pytest.mark.filterwarnings("ignore::aestan.errors.AestanWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::aestan.common.errors.AestanWarning")
 
 PROBLEM = LinearProblem(8)
 METHODS = ["exact", "pcn", "ae-pcn"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from aestan.errors import InputError
+from aestan.common.errors import InputError
 from aestan.inverse.covariance import (
     DenseCovariance,
     DiagonalCovariance,

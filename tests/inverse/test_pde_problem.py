@@ -8,7 +8,7 @@ import pytest
 
 pytest.importorskip("skfem")
 
-from aestan.errors import InputError
+from aestan.common.errors import InputError
 from aestan.inverse import sample
 from aestan.inverse.elliptic import EllipticProblem
 from aestan.inverse.finite_elements import PotentialSolver

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.misfit import Presamples, balanced_scale, misfit_in
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
 from aestan.engines.base import LP, ChainDied
-from aestan.sampling.learning import diagonal_coordinates, full_coordinates
+from aestan.learning.stacks import diagonal_coordinates, full_coordinates
 from aestan.sampling.target import BadRewrite, Loaded, Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
-from aestan.settings import Settings
 
 # (iterations per chain, tree depth), each time followed by new scales.
 _WINDOWS = ((8, 4), (10, 5), (12, 5), (15, 6), (19, 6), (25, 7), (30, 7), (40, 8), (50, 8), (60, 9))

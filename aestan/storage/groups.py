@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from aestan import __version__
-from aestan.arrays import Array
-from aestan.output.record import Record
+from aestan.common.arrays import Array
+from aestan.storage.record import Record
 
 APPROXIMATE = (
     "These draws are approximate: they lie on the decoder's surface, so intervals are too narrow, "

@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.network import Autoencoder
+from aestan.common.arrays import Array
+from aestan.common.errors import AestanError, InputError
+from aestan.common.progress import Progress
 from aestan.diagnostics.check import MISSED_MODE, Verdict, check, missed_mode
 from aestan.engines.base import LP
-from aestan.errors import AestanError, InputError
-from aestan.output.checkpoints import Checkpoints
-from aestan.output.record import Record
-from aestan.progress import Progress
+from aestan.learning.planning import Plan, first_plan, handed_over
+from aestan.learning.presample import presample
+from aestan.pipeline.fallback import next_plan, preferred
 from aestan.sampling.draws import Drawer
-from aestan.sampling.fallback import next_plan, preferred
-from aestan.sampling.plan import Plan, first_plan, handed_over
-from aestan.sampling.presample import presample
-from aestan.sampling.state import State
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import FIRST_STREAM, Sampler
 from aestan.stan.columns import as_variables, select
 from aestan.stan.emit import emit_for_sampling
 from aestan.stan.program import OUTPUT_BLOCKS
+from aestan.storage.checkpoints import Checkpoints
+from aestan.storage.record import Record
+from aestan.storage.state import State
 
 # Far enough apart that no attempt reaches the random streams of the next.
 _STREAMS_PER_ATTEMPT = 100_000_000

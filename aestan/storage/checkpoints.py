@@ -5,9 +5,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from aestan.output.files import checkpoint_path, write_atomically, write_or_rescue
-from aestan.output.netcdf import to_bytes
-from aestan.output.record import Record
+from aestan.storage.files import checkpoint_path, write_atomically, write_or_rescue
+from aestan.storage.netcdf import to_bytes
+from aestan.storage.record import Record
 
 _FIRST_SECONDS = 1.0
 _SECONDS = 5.0

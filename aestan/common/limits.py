@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from aestan.errors import InputError
+from aestan.common.errors import InputError
 
 PROGRAM_BYTES = 16 * 2**20
 DATA_BYTES = 2**30

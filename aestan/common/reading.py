@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from aestan.errors import InputError
+from aestan.common.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.progress import Progress
+from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import Agreement, agreement_of_draws
 from aestan.diagnostics.check import Verdict, check
 from aestan.engines.base import STATS, Nuts
 from aestan.inputs.data import DataSource
+from aestan.inputs.problem import Inits, initial_points, load_problem, read_program
+from aestan.learning.planning import STAN_WARMUP
 from aestan.output.result import Fit
-from aestan.pipeline import fit
-from aestan.problem import Inits, initial_points, load_problem, read_program
-from aestan.progress import Progress
-from aestan.sampling.plan import STAN_WARMUP
-from aestan.settings import Settings
+from aestan.pipeline.fitting import fit
+from aestan.pipeline.supervision import FilePath
 from aestan.stan.columns import as_table, as_variables, select
-from aestan.supervision import FilePath
 
 _PLAIN_STREAM = 5000
 _ROWS = 5

@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.diagnostics.weights import predicted_acceptance
 from aestan.engines.base import LP, ChainDied
-from aestan.errors import InputError
+from aestan.learning.presample import Presampled
 from aestan.sampling import cost
 from aestan.sampling.correction import has_outlying_weight, independence_chains
-from aestan.sampling.presample import Presampled
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import Walk
 

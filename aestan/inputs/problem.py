@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from aestan import limits
-from aestan.arrays import Array
+from aestan.common import limits
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
+from aestan.common.settings import Settings
 from aestan.engines.base import Engine, Model
 from aestan.engines.choice import choose_engine
 from aestan.engines.constants import Constants
 from aestan.engines.embedded import check_syntax
 from aestan.engines.payload import Payload
-from aestan.errors import InputError
 from aestan.inputs.conform import conform, conform_data
 from aestan.inputs.data import DataSource, read_values
-from aestan.settings import Settings
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.source import read_source
 from aestan.stan.syntax import Declaration

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.sampling.plan import Plan, as_coupled, as_full, freely_sized, handed_over
-from aestan.sampling.presample import Presampled
+from aestan.learning.planning import Plan, as_coupled, as_full, freely_sized, handed_over
+from aestan.learning.presample import Presampled
 from aestan.sampling.target import Target
-from aestan.settings import Settings
 
 _CAREFUL_DELTA = 0.95
 _POOR_ESS_SHARE = 0.025

@@ -9,11 +9,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from aestan.errors import AestanError, AestanWarning, InputError
-from aestan.output.checkpoints import Checkpoints
-from aestan.output.files import DefaultOutput, Unsaved, check_writable, claimed
+from aestan.common.errors import AestanError, AestanWarning, InputError
 from aestan.output.result import Fit
-from aestan.run import Run
+from aestan.pipeline.run import Run
+from aestan.storage.checkpoints import Checkpoints
+from aestan.storage.files import DefaultOutput, Unsaved, check_writable, claimed
 
 FilePath = str | os.PathLike[str]
 

@@ -4,23 +4,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from aestan.common.errors import InputError
+from aestan.common.progress import Progress
+from aestan.common.settings import whole_number
 from aestan.engines.payload import fingerprint
-from aestan.errors import InputError
 from aestan.inputs.data import DataSource
-from aestan.output.checkpoints import Checkpoints
-from aestan.output.files import checkpoint_path
-from aestan.output.netcdf import read_record
-from aestan.output.record import Record
+from aestan.inputs.problem import Problem, load_problem, read_program
 from aestan.output.result import Fit
-from aestan.problem import Problem, load_problem, read_program
-from aestan.progress import Progress
-from aestan.run import Run
+from aestan.pipeline.run import Run
+from aestan.pipeline.supervision import FilePath, announced, finish, surroundings
 from aestan.sampling.regression import find_regression
-from aestan.sampling.state import State
 from aestan.sampling.target import Target
-from aestan.settings import whole_number
 from aestan.stan.scanner import scan
-from aestan.supervision import FilePath, announced, finish, surroundings
+from aestan.storage.checkpoints import Checkpoints
+from aestan.storage.files import checkpoint_path
+from aestan.storage.netcdf import read_record
+from aestan.storage.record import Record
+from aestan.storage.state import State
 
 
 def resume(

@@ -6,8 +6,8 @@ import secrets
 from dataclasses import dataclass, fields
 from typing import Any
 
-from aestan import limits
-from aestan.errors import InputError
+from aestan.common import limits
+from aestan.common.errors import InputError
 
 METHODS = ("auto", "latent", "full", "paper", "ae-hmc")
 APPROXIMATE_METHODS = ("paper", "ae-hmc")

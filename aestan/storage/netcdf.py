@@ -10,12 +10,12 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.errors import InputError
+from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.errors import InputError
-from aestan.output.groups import Group, arviz_groups, headline
-from aestan.output.record import Account, Layout, Record
-from aestan.settings import Settings
+from aestan.storage.groups import Group, arviz_groups, headline
+from aestan.storage.record import Account, Layout, Record
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "aestan_format_version"

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from aestan.errors import AestanError, InputError
+from aestan.common.errors import AestanError, InputError
 
 
 class DefaultOutput(str):

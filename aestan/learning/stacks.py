@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import AnyFunnel, Coordinates
 from aestan.autoencoder.coupled_funnel import probed_funnel
 from aestan.autoencoder.funnel import Funnel, learned_funnel
@@ -16,8 +15,9 @@ from aestan.autoencoder.misfit import (
     validated,
     whitened,
 )
+from aestan.common.arrays import Array
+from aestan.learning.hierarchy import hierarchy
 from aestan.sampling import cost
-from aestan.sampling.hierarchy import hierarchy
 from aestan.sampling.target import Target
 
 _MOST_PAID_AXES = 200

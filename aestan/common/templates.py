@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 
 @cache

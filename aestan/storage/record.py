@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from aestan.arrays import Array
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.settings import Settings
 from aestan.stan.columns import select
 from aestan.stan.emit import Template
 

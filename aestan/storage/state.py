@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder.coordinates import Coordinates
 from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.funnel import Funnel
 from aestan.autoencoder.misfit import Presamples
 from aestan.autoencoder.network import Autoencoder, Network, Training
+from aestan.common.arrays import Array
 from aestan.engines.base import Chains
-from aestan.output.record import Account
-from aestan.sampling.plan import Plan
-from aestan.sampling.presample import Presampled
+from aestan.learning.planning import Plan
+from aestan.learning.presample import Presampled
 from aestan.sampling.reduction import Reduction
 from aestan.sampling.walk import Walk
+from aestan.storage.record import Account
 
 # The parts that nest, by the name of their field. These names and the fields of these classes are
 # the file format: renaming one needs a migration.

@@ -6,20 +6,20 @@ from pathlib import Path
 from typing import Any, Literal
 
 from aestan.autoencoder.keras_backend import import_in_background
+from aestan.common.progress import Progress
+from aestan.common.settings import checked_settings
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
-from aestan.output.checkpoints import Checkpoints
+from aestan.inputs.problem import Inits, Problem, initial_points, load_problem, read_program
 from aestan.output.layout import Labels, Names, lay_out
-from aestan.output.record import Account, Record
 from aestan.output.result import Fit
-from aestan.problem import Inits, Problem, initial_points, load_problem, read_program
-from aestan.progress import Progress
-from aestan.run import Run
-from aestan.sampling.state import State
+from aestan.pipeline.run import Run
+from aestan.pipeline.supervision import FilePath, finish, surroundings
 from aestan.sampling.target import find_target
-from aestan.settings import checked_settings
 from aestan.stan.constraints import free_size
-from aestan.supervision import FilePath, finish, surroundings
+from aestan.storage.checkpoints import Checkpoints
+from aestan.storage.record import Account, Record
+from aestan.storage.state import State
 
 
 def fit(

@@ -5,26 +5,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aestan.arrays import Array
 from aestan.autoencoder import misfit
 from aestan.autoencoder.coordinates import AnyFunnel, Coordinates
 from aestan.autoencoder.coupled_funnel import CoupledFunnel
 from aestan.autoencoder.misfit import Presamples, Subspace
 from aestan.autoencoder.network import Autoencoder, Training
 from aestan.autoencoder.reconstruction import train_reconstruction
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
 from aestan.diagnostics.weights import predicted_acceptance
-from aestan.sampling import cost
-from aestan.sampling.correction import has_outlying_weight, weights_at
-from aestan.sampling.learning import (
+from aestan.learning.live_rows import live_rows
+from aestan.learning.presample import Presampled
+from aestan.learning.stacks import (
     coupled_coordinates,
     diagonal_coordinates,
     find_funnel,
     full_coordinates,
 )
-from aestan.sampling.live_rows import live_rows
-from aestan.sampling.presample import Presampled
+from aestan.sampling import cost
+from aestan.sampling.correction import has_outlying_weight, weights_at
 from aestan.sampling.target import Chart, Target
-from aestan.settings import Settings
 
 STAN_WARMUP = 1000
 

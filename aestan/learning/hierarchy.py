@@ -3,7 +3,7 @@
 import numpy as np
 
 from aestan.autoencoder.funnel import Hierarchy
-from aestan.problem import Problem
+from aestan.inputs.problem import Problem
 from aestan.stan.constraints import free_size
 
 _LARGEST_SHARED = 10

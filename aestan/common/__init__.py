@@ -1,0 +1,1 @@
+"""What every stage uses: arrays, errors, limits, settings and templates."""

@@ -1,0 +1,1 @@
+"""From pre-samples to a plan: which layers Stan samples through."""

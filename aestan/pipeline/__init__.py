@@ -1,0 +1,1 @@
+"""The public functions, which take a problem through the stages."""
