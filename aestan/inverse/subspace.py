@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aestan.autoencoder.whitening import whitening
 from aestan.common.arrays import Array
 from aestan.inverse.chains import State
 from aestan.inverse.covariance import Covariance
@@ -61,9 +62,8 @@ def fit_latent_gaussian(codes: Array, gradients: Array) -> LatentGaussian:
     precision = 1 + (power + np.sqrt(power**2 + 4 * power)) / 2
     scale = np.sqrt(precision)
     spread, sharpness = _shrunk_moment(codes * scale), _shrunk_moment((gradients - codes) / scale)
-    half, inverse_half = _power(sharpness, 0.5), _power(sharpness, -0.5)
-    scaled = inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half
-    root = _power(scaled, 0.5) / scale[:, None]
+    axes, stretch = whitening(spread, sharpness)
+    root = (axes * stretch) @ axes.T / scale[:, None]
     return LatentGaussian(codes.mean(axis=0), root, np.linalg.inv(root))
 
 
@@ -97,8 +97,3 @@ def _shrunk_moment(rows: Array) -> Array:
     centred = rows - rows.mean(axis=0)
     moment = centred.T @ centred + _PSEUDO_SAMPLES * np.eye(rows.shape[1])
     return moment / (len(rows) + _PSEUDO_SAMPLES)
-
-
-def _power(matrix: Array, exponent: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ vectors.T
