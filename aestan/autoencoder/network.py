@@ -52,3 +52,8 @@ class Training:
 
     loss: list[float]
     held_out: list[float]
+
+    @property
+    def improved(self) -> bool:
+        """Whether an epoch beat the starting weights, so that Keras's weights were used."""
+        return any(loss < self.held_out[0] for loss in self.held_out[1:])

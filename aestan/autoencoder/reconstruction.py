@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aestan.autoencoder import keras_models
 from aestan.autoencoder.directions import top_directions
 from aestan.autoencoder.network import Autoencoder, Network, Training
 from aestan.common.arrays import Array
@@ -21,8 +22,6 @@ def train_reconstruction(
     """`fit_reconstruction`, with Keras's losses where it ran."""
     if kind == "pca":
         return _principal_components(samples, latent), None
-    from aestan.autoencoder import keras_models
-
     rng = np.random.default_rng(seed)
     centre, spread = samples.mean(axis=0), float(np.sqrt(samples.var(axis=0).mean())) or 1.0
     standard = (samples - centre) / spread
