@@ -7,17 +7,22 @@ from typing import Any, Protocol
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import AestanError, InputError
+from aestan.common.errors import AestanError
 from aestan.engines.payload import Payload
 from aestan.stan.program import Program
 
 # Stan's sampler columns in Stan's order, under ArviZ's names.
 STATS = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
 LP, ACCEPTANCE, STEP_SIZE, TREE_DEPTH, STEPS, DIVERGING, ENERGY = range(len(STATS))
+ATTEMPTS = 100  # at initial values, as in Stan
 
 
 class ChainDied(AestanError):
     """A chain stopped before its end."""
+
+
+class ProgramError(AestanError):
+    """An error at which Stan stops, such as an index out of range. No other plan avoids it."""
 
 
 @dataclass(frozen=True)
@@ -58,10 +63,17 @@ class Chains:
 
 
 class Model(Protocol):
-    """A program with its data. Its transformed data depend on the seed alone."""
+    """A program with its data. Its transformed data depend on the seed alone.
+
+    Any method but `objection` raises ProgramError where Stan would stop, and InputError where it
+    reaches something that the engine lacks.
+    """
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         """A point of finite density: `given` constrained values, the rest uniform in ±radius."""
+
+    def objection(self, point: Array) -> str | None:
+        """Why Stan does not accept the point, after the user's file and line. None if it does."""
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
         """Log densities with the Jacobian, and gradients. NaN where Stan rejects the point.
@@ -73,7 +85,10 @@ class Model(Protocol):
         """One chain per row of `starts` and of the diagonal `inv_metric`, in parallel."""
 
     def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
-        """Stan's CSV column names and values. No random numbers of the `earlier` draws recur."""
+        """Stan's CSV column names and values. No random numbers of the `earlier` draws recur.
+
+        Generated quantities are NaN in a row where they fail, and absent if the engine lacks them.
+        """
 
 
 class Engine(Protocol):
@@ -82,24 +97,11 @@ class Engine(Protocol):
     block: int  # draws per chain that are enough to hide the fixed price of a call
     compile_seconds: float  # spent so far in the C++ compiler
     printed: list[str]  # the first lines of the program's print statements
+    complaints: list[str]  # sentences on generated quantities that failed or are absent
+    rejections: list[str]  # Stan's latest few messages from runs that had divergences
 
     def load(self, program: Program, data: Payload, seed: int) -> Model:
         """Raises InputError if Stan refuses the program or the data."""
-
-
-def refused_data(program: Program, data: Payload, message: str) -> InputError:
-    return InputError(
-        f"{data.origin}: Stan refused this data for {program.source.name}: "
-        f"{program.source.relocate(message)}\nCorrect the data or the declaration."
-    )
-
-
-def no_start(program: Program, chain: int, message: str) -> InputError:
-    return InputError(
-        f"{program.source.name}: chain {chain + 1} found no initial values with a finite log "
-        f"density and gradient. {program.source.relocate(message)}\n"
-        "Declare every parameter's bounds, or give --inits a file or a smaller radius such as 0.1."
-    )
 
 
 def remember_printed(printed: list[str], text: str) -> None:

@@ -4,15 +4,17 @@ import uuid
 import warnings
 from collections import OrderedDict
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from threading import Lock
 from typing import Any
 
 from aestan.common.arrays import Array
-from aestan.common.errors import InputError
-from aestan.engines.base import ChainDied, Chains, Model, Nuts
+from aestan.common.errors import AestanError, InputError
+from aestan.engines.base import ChainDied, Chains, Engine, Model, Nuts
 from aestan.engines.choice import choose_engine
+from aestan.engines.messages import remember
 from aestan.engines.payload import Payload
 from aestan.stan.program import Program
 from aestan.stan.source import Source
@@ -21,7 +23,9 @@ _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 60
 _MODELS_PER_WORKER = 2
 
-_loaded: OrderedDict[str, Model] = OrderedDict()
+_Sampled = tuple[Chains, list[str]]  # with Stan's rejections
+
+_loaded: OrderedDict[str, tuple[Engine, Model]] = OrderedDict()
 _loading = Lock()
 
 
@@ -40,6 +44,8 @@ class Shipment:
 def connected(scheduler: Any) -> Iterator[Any]:
     """A client for an address. A client that the caller made is left open."""
     if not isinstance(scheduler, str):
+        if getattr(scheduler, "status", None) not in ("running", "connecting"):
+            raise InputError("The scheduler must be an address, or a Dask client that is open.")
         yield scheduler
         return
     try:
@@ -60,15 +66,37 @@ def connected(scheduler: Any) -> Iterator[Any]:
 class ClusterSampler:
     """`Model.sample`, with one task per chain. The draws are those of a local run."""
 
-    def __init__(self, client: Any, shipment: Shipment) -> None:
-        self._client = client
+    def __init__(
+        self, client: Any, shipment: Shipment, rejections: list[str] | None = None
+    ) -> None:
+        self._client, self._rejections = client, [] if rejections is None else rejections
         self._key = uuid.uuid4().hex
-        with warnings.catch_warnings():
+        with self._scheduler_watched(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # A task, not scattered data: the scheduler can make it again if its worker dies.
             self._shipment = client.submit(_keep, shipment, key=f"aestan-model-{self._key}")
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+        with self._scheduler_watched():
+            results = self._gathered(starts, inv_metric, nuts)
+        for message in (message for _, rejections in results for message in rejections):
+            remember(self._rejections, message)
+        return Chains.joined([chains for chains, _ in results])
+
+    @contextmanager
+    def _scheduler_watched(self) -> Iterator[None]:
+        """Dask's errors for a lost scheduler have many types, plain Exception among them."""
+        try:
+            yield
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise AestanError(
+                "The Dask scheduler has stopped, or its client was closed. "
+                "Start it again, or leave out --scheduler."
+            ) from None
+
+    def _gathered(self, starts: Array, inv_metric: Array, nuts: Nuts) -> list[_Sampled]:
         from distributed import KilledWorker
 
         tasks = [
@@ -90,9 +118,10 @@ class ClusterSampler:
                         task.exception(timeout=1)
                     except TimeoutError:
                         self._require_workers()
-            return Chains.joined(self._client.gather(tasks))
-        except (KilledWorker, OSError, ImportError, InputError) as error:
-            raise ChainDied(f"The cluster could not run a chain: {error}") from None
+            for task in tasks:
+                if isinstance(error := task.exception(), KilledWorker | OSError | ImportError):
+                    raise ChainDied(f"The cluster could not run a chain: {error}")
+            return list(self._client.gather(tasks))
         finally:
             for task in tasks:
                 task.release()
@@ -110,13 +139,16 @@ def _keep(shipment: Shipment) -> Shipment:
     return shipment
 
 
-def _sample(key: str, shipment: Shipment, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+def _sample(key: str, shipment: Shipment, starts: Array, inv_metric: Array, nuts: Nuts) -> _Sampled:
     with _loading:
         if key not in _loaded:
             program = Program(shipment.source, is_emitted=shipment.is_emitted)
-            engine = choose_engine(shipment.engine, [])
-            _loaded[key] = engine.load(program, shipment.data, shipment.seed)
+            try:
+                engine = choose_engine(shipment.engine, [])
+                _loaded[key] = engine, engine.load(program, shipment.data, shipment.seed)
+            except InputError as error:
+                raise ChainDied(f"The cluster could not run a chain: {error}") from None
             if len(_loaded) > _MODELS_PER_WORKER:
                 _loaded.popitem(last=False)
-        model = _loaded[key]
-    return model.sample(starts, inv_metric, nuts)
+        engine, model = _loaded[key]
+    return model.sample(starts, inv_metric, nuts), list(engine.rejections)

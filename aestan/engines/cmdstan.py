@@ -8,6 +8,8 @@ user's own program before it is used.
 
 import time
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,14 +17,18 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import AestanError
+from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import same_density
-from aestan.engines.base import Chains, Nuts
-from aestan.engines.cmdstan_build import executables, find_installation
-from aestan.engines.cmdstan_model import CompiledModel, read_csv
+from aestan.engines.base import ATTEMPTS, Chains, Nuts
+from aestan.engines.cmdstan_build import executables, find_installation, require_runnable
+from aestan.engines.cmdstan_model import CompiledModel
+from aestan.engines.culprits import without_generated
+from aestan.engines.embedded import completion
+from aestan.engines.inits import bounds_need
 from aestan.engines.payload import Payload
+from aestan.engines.stanli_library import StanliError
 from aestan.stan.emit import Decoder, Emitted, emit_for_outputs, emit_for_sampling
-from aestan.stan.program import Program
+from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.source import Source
 
 
@@ -36,10 +42,15 @@ class CmdStanEngine:
         self.description = f"CmdStan (Stan {self.installation.stan_version})"
         self.compile_seconds = 0.0
         self.printed: list[str] = []
+        self.complaints: list[str] = []
+        self.rejections: list[str] = []
+        self._own: Source | None = None
 
     def load(self, program: Program, data: Payload, seed: int) -> "CompiledModel | _Original":
         if program.is_emitted:
+            program = Program(replace(program.source, parent=self._own), is_emitted=True)
             return CompiledModel(self, program, data, seed)
+        self._own = self._own or program.source
         return _Original(self, program, data, seed)
 
     def compile(self, *sources: Source) -> Path:
@@ -60,12 +71,23 @@ class _Original:
             emit_for_sampling(program, Decoder("identity", 1, {})),
             emit_for_outputs(program, 1),
         )
-        engine.compile(program.source, *(Source(companion.text) for companion in companions))
+        require_runnable(engine.compile(program.source, *(Source(c.text) for c in companions)))
         self._own = CompiledModel(engine, program, data, seed)
         self._first_point: Array = np.zeros(0)
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
+        if bounds_need(self._program, given):  # CmdStan would draw them within other bounds
+            rng = np.random.default_rng([self._seed, chain])
+            with suppress(StanliError):
+                complete = completion(self._program, self._data, self._seed, given, None)
+                for _ in range(ATTEMPTS):
+                    given = complete(rng, radius)
+                    with suppress(InputError):
+                        return self._own.start(chain, radius, given)
         return self._own.start(chain, radius, given)
+
+    def objection(self, point: Array) -> str | None:
+        return self._own.objection(point)
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
         return self._flat(points).log_density(points)
@@ -74,14 +96,20 @@ class _Original:
         return self._flat(starts).sample(starts, inv_metric, nuts)
 
     def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
-        if not self._program.declarations(
-            "parameters", "transformed parameters", "generated quantities"
-        ):
+        names, values = self._outputs(self._program, points, earlier)
+        # Where the generated quantities fail, CmdStan blanks the copies of the parameters too.
+        if (failed := np.isnan(values).all(axis=1)).any():
+            kept = self._outputs(without_generated(self._program), points[failed], 0)[1]
+            values[failed, : kept.shape[1]] = kept
+        return names, values
+
+    def _outputs(self, program: Program, points: Array, earlier: int) -> tuple[list[str], Array]:
+        if not program.declarations(*OUTPUT_BLOCKS):
             return [], np.zeros((len(points), 0))
-        companion = self._companion(emit_for_outputs(self._program, points.shape[1]))
+        companion = self._companion(emit_for_outputs(program, points.shape[1]))
         padded = points if points.shape[1] else np.zeros((len(points), 1))
         names, values = companion.outputs(padded, earlier)
-        return [name.removeprefix(f"{self._program.prefix}copy_") for name in names], values
+        return [name.removeprefix(f"{program.prefix}copy_") for name in names], values
 
     def _flat(self, points: Array) -> CompiledModel:
         if not self._first_point.size:
@@ -102,16 +130,10 @@ class _Original:
         return flat
 
     def _own_density(self, points: Array) -> tuple[Array, Array]:
-        table = np.full((len(points), 1 + points.shape[1]), np.nan)
         with self._own.scratch() as folder:
-            given, found = folder / "in.json", folder / "out.csv"
-            method = ["method=log_prob", f"unconstrained_params={given}", "jacobian=1"]
-            for row, point in enumerate(points):
-                given.write_bytes(Payload("").plus({"params_r": point}).json())
-                if not self._own.run([self._own.command(method, found)])[0].status:
-                    table[row] = read_csv(found)[1][0]
+            table = np.array([self._own.at_point(folder, point)[1] for point in points])
         return table[:, 0], table[:, 1:]
 
     def _companion(self, emitted: Emitted) -> CompiledModel:
-        program = Program(Source(emitted.text), is_emitted=True)
+        program = Program(Source(emitted.text, parent=self._program.source), is_emitted=True)
         return CompiledModel(self._engine, program, self._data.plus(emitted.data), self._seed)

@@ -12,7 +12,7 @@ from pathlib import Path
 import platformdirs
 
 from aestan.common.errors import AestanError, InputError
-from aestan.engines.processes import run_all
+from aestan.engines.processes import Finished, run_all
 from aestan.stan.source import Source
 
 _OLDEST = (2, 37)  # the first with the *_jacobian functions
@@ -20,6 +20,11 @@ _EXE = ".exe" if sys.platform == "win32" else ""
 # cmdstanpy compiles in a process of its own, so that Ctrl-C can end make and the compiler with it.
 _COMPILE = "import sys, cmdstanpy; cmdstanpy.compile_stan_file(sys.argv[1])"
 _LOCATE = "import cmdstanpy; print(cmdstanpy.cmdstan_path())"
+_BUILD_VARIABLE = re.compile(r"O|CXX|(CXX|CPP|LD|STANC)FLAGS\w*|LDLIBS\w*|(STAN|TBB)_\w+")
+
+
+class BrokenToolchain(AestanError):
+    """CmdStan is there, but cannot make a program that runs."""
 
 
 @dataclass(frozen=True)
@@ -81,10 +86,22 @@ def executables(installation: Installation, sources: list[Source]) -> list[Path]
     return paths
 
 
+def require_runnable(path: Path) -> None:
+    try:
+        result = run_all([[str(path), "info"]])[0]
+    except OSError as error:
+        result = Finished(1, str(error))
+    if result.status:
+        raise BrokenToolchain(
+            f"The compiled program {path} cannot start: {result.output[-300:].strip()}\n"
+            "Activate CmdStan's environment, or delete that file, or use --engine embedded."
+        )
+
+
 def _key(installation: Installation, source: Source) -> str:
     local = installation.path / "make" / "local"
     options = local.read_bytes() if local.is_file() else b""
-    flags = [os.environ.get(name) for name in ("CXX", "CXXFLAGS", "STANCFLAGS", "STAN_THREADS")]
+    flags = sorted(item for item in os.environ.items() if _BUILD_VARIABLE.fullmatch(item[0]))
     return hashlib.sha256(repr((installation, options, flags, source.text)).encode()).hexdigest()
 
 
@@ -98,7 +115,8 @@ def _failure(source: Source, output: str, killed: bool) -> AestanError:
             f"The compile of {source.name} was killed, perhaps for lack of memory. Nothing of it "
             "was kept. Run the command again, or use --engine embedded."
         )
-    return AestanError(
+    return BrokenToolchain(
         f"CmdStan could not compile {source.name}:\n{output[-1500:].strip()}\n"
-        "Check the C++ toolchain, or use --engine embedded."
+        "Check make and the C++ compiler (a conda environment must be activated), "
+        "or use --engine embedded."
     )

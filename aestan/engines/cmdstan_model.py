@@ -1,6 +1,7 @@
 """Running one compiled CmdStan program: its command lines, and its files in and out."""
 
 import json
+import os
 import re
 import shutil
 import tempfile
@@ -14,15 +15,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from aestan.common.arrays import Array, cores
-from aestan.engines.base import (
-    STATS,
-    ChainDied,
-    Chains,
-    Nuts,
-    no_start,
-    refused_data,
-    remember_printed,
-)
+from aestan.common.errors import AestanError
+from aestan.engines import messages
+from aestan.engines.base import DIVERGING, STATS, ChainDied, Chains, Nuts, remember_printed
+from aestan.engines.messages import meaning, placed
 from aestan.engines.payload import Payload
 from aestan.engines.processes import Finished, run_all
 from aestan.stan.program import Program
@@ -30,12 +26,20 @@ from aestan.stan.source import Source
 
 _STAN_COLUMNS = "lp__,accept_stat__,stepsize__,treedepth__,n_leapfrog__,divergent__,energy__"
 # What CmdStan itself writes, as opposed to the program's print statements.
-_CHATTER = re.compile(r"^\s|^\w+( = .*)?$|^(Gradient eval|1000 trans|Adjust your|WARNING)")
+_CHATTER = re.compile(
+    r"^method = sample(?s:.*?)^num_threads = .*|^ +(Elapsed Time: )?\S+ seconds \(.*"
+    r"|^(Gradient evaluation took|1000 transitions using|Adjust your expectations).*"
+    r"|^Informational Message: The current Metropolis(?s:.*?)^but if this warning occurs.*",
+    re.M,
+)
+_EXCEPTION = re.compile(r"^Exception: (?s:.*?)\(in '.*\)$", re.M)
 
 
 class Builder(Protocol):
     printed: list[str]
     notes: list[str]
+    complaints: list[str]
+    rejections: list[str]
 
     def compile(self, *sources: Source) -> Path: ...
 
@@ -63,18 +67,28 @@ class _Executable:
 
     def run(self, commands: list[list[str]]) -> list[Finished]:
         """A process that was killed runs again: with the same seed, nothing is lost."""
-        results = run_all(commands)
+        # Paths are relative, since CmdStan splits them at commas. Its profile.csv lands there too.
+        commands = [[word.replace(f"={self._folder}{os.sep}", "=") for word in c] for c in commands]
+        results = run_all(commands, self._folder)
         for at, result in enumerate(results):
             if result.killed:
                 self.engine.notes.append(
                     f"A CmdStan process was killed by signal {-result.status}, and was run again."
                 )
-                results[at] = run_all([commands[at]])[0]
+                results[at] = run_all([commands[at]], self._folder)[0]
         return results
 
-    def died(self, result: Finished) -> ChainDied:
-        cause = f"signal {-result.status}" if result.killed else _complaint(result)
+    def died(self, result: Finished) -> AestanError:
+        said = _EXCEPTION.findall(result.output)
+        if said and not result.killed and result.output.rstrip().endswith(said[-1]):
+            return messages.stopped(placed(self.program, said[-1]))
+        cause = f"signal {-result.status}" if result.killed else _last_words(result)
         return ChainDied(f"A chain of {self.program.source.name} died: {cause}")
+
+    def complaint(self, result: Finished) -> str:
+        said = _EXCEPTION.findall(result.output)
+        otherwise = messages.NOT_FINITE if "Rejecting" in result.output else _last_words(result)
+        return placed(self.program, said[-1] if said else otherwise)
 
 
 class CompiledModel(_Executable):
@@ -90,21 +104,29 @@ class CompiledModel(_Executable):
             method += ["engine=nuts", "max_depth=1", "stepsize=1e-300"]
             command = self.command(method, folder / "out.csv", f"diagnostic_file={points}")
             result = self.run([command])[0]
-            if result.killed:
-                raise self.died(result)
-            if (
-                re.search("Initialization|initial value|transforming", result.output)
-                and result.status
-            ):
-                raise no_start(self.program, chain, _complaint(result))
             if result.status:
-                raise refused_data(self.program, self.data, _complaint(result))
-            spoken = (line for line in result.output.splitlines() if not _CHATTER.search(line))
+                raise self._no_start(chain, result)
             if "Rejecting" not in result.output:
-                remember_printed(self.engine.printed, "\n".join(filter(None, spoken)))
+                spoken = _CHATTER.sub("", result.output).splitlines()
+                remember_printed(self.engine.printed, "\n".join(filter(str.strip, spoken)))
             row = read_csv(points)[1][0, len(STATS) :]
             point = row[: len(row) // 3]  # momenta and gradients follow
             return np.where(np.abs(point) < 1e-290, 0, point)  # only a zero feels that step
+
+    def objection(self, point: Array) -> str | None:
+        with self.scratch() as folder:
+            result, values = self.at_point(folder, point)
+        if result.status:
+            return self.complaint(result)
+        return None if np.isfinite(values).all() else placed(self.program, messages.NOT_FINITE)
+
+    def at_point(self, folder: Path, point: Array) -> tuple[Finished, Array]:
+        """The log density and then the gradient, of any program."""
+        given, found = folder / "in.json", folder / "out.csv"
+        given.write_bytes(Payload("").plus({"params_r": point}).json())
+        method = ["method=log_prob", f"unconstrained_params={given}", "jacobian=1"]
+        result = self.run([self.command(method, found)])[0]
+        return result, np.full(1 + len(point), np.nan) if result.status else read_csv(found)[1][0]
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
         table = np.full((len(points), 1 + points.shape[1]), np.nan)
@@ -121,7 +143,8 @@ class CompiledModel(_Executable):
                     method = ["method=log_prob", f"constrained_params={given}", "jacobian=1"]
                     commands.append(self.command(method, found))
                 for at, result in enumerate(self.run(commands)):
-                    if result.status and "log_prob" not in _complaint(result, lines=5):
+                    said = _EXCEPTION.findall(result.output)
+                    if result.status and not (said and meaning(self.program, said[-1]) != "error"):
                         raise self.died(result)
                     found_rows = read_csv(files[at][1])[1].reshape(-1, table.shape[1])
                     table[waiting[at][: len(found_rows)]] = found_rows
@@ -142,8 +165,11 @@ class CompiledModel(_Executable):
                 table = read_csv(own / "out.csv", len(STATS) + starts.shape[1])[1]
                 if len(table) != nuts.rows:
                     raise ChainDied(
-                        f"A chain stopped early. Is the disk of {folder} full? {_complaint(result)}"
+                        f"A chain stopped early. Is {folder} full? {_last_words(result)}"
                     )
+                if table[:, DIVERGING].any():
+                    for message in _EXCEPTION.findall(result.output)[-5:]:
+                        messages.remember(self.engine.rejections, placed(self.program, message))
                 adapted = {"stepsize": nuts.step_size, "inv_metric": metric}
                 if nuts.warmup:
                     adapted = json.loads((own / "out_metric.json").read_text())
@@ -163,7 +189,9 @@ class CompiledModel(_Executable):
                 raise self.died(result)
             names, values = read_csv(folder / "out.csv")
         if len(values) != len(padded):
-            raise ChainDied(f"The generated quantities stopped early. {_complaint(result)}")
+            raise ChainDied(f"The generated quantities stopped early. {_last_words(result)}")
+        for message in {messages.gist(m): m for m in _EXCEPTION.findall(result.output)}.values():
+            messages.complain(self.engine.complaints, placed(self.program, message))
         return names, values[earlier:]
 
     def write_draws(self, path: Path, points: Array) -> None:
@@ -177,6 +205,15 @@ class CompiledModel(_Executable):
             "# Adaptation terminated\n# Step size = 1\n# No free parameters for unit metric\n"
         )
         path.write_bytes((header + adaptation).encode() + body + b"\n")
+
+    def _no_start(self, chain: int, result: Finished) -> AestanError:
+        if result.killed or "Unrecoverable error" in result.output:
+            return self.died(result)
+        if re.search("Initialization|initial value|transforming", result.output):
+            return messages.no_start(chain, self.complaint(result))
+        if _EXCEPTION.search(result.output):
+            return messages.refused_data(self.data, self.complaint(result))
+        return self.died(result)
 
     def _sampler(
         self, folder: Path, chain: int, start: Array, inv_metric: Array, nuts: Nuts
@@ -214,7 +251,5 @@ def read_csv(path: Path, columns: int | None = None) -> tuple[list[str], Array]:
             ) from None
 
 
-def _complaint(result: Finished, lines: int = 3) -> str:
-    spoken = [line.strip() for line in result.output.splitlines() if line.strip()]
-    exceptions = [line for line in spoken[-12:] if "Exception" in line]
-    return exceptions[-1] if exceptions and lines <= 3 else " ".join(spoken[-lines:])
+def _last_words(result: Finished) -> str:
+    return " ".join([line.strip() for line in result.output.splitlines() if line.strip()][-3:])

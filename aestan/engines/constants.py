@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import InputError
+from aestan.common.errors import AestanError
 from aestan.common.templates import render
 from aestan.engines.embedded import EmbeddedEngine
+from aestan.engines.inits import with_sizes
 from aestan.engines.payload import Payload
 from aestan.stan.program import Program
 from aestan.stan.scanner import names_in
@@ -81,7 +82,7 @@ class Constants:
             functions=program.body("functions")
             if used & names_in(program.body("functions")) or needs_all
             else "",
-            data=[(_with_sizes(d.type, self._data[d.name]), d.name) for d in declared],
+            data=[(with_sizes(d.type, self._data[d.name]), d.name) for d in declared],
             transformed_data=program.body("transformed data") if needs_all else "",
             probe=self._probe,
             size=points.shape[1],
@@ -90,15 +91,7 @@ class Constants:
         data = Payload("").plus({found.name: self._data[found.name] for found in declared})
         try:
             model = EmbeddedEngine().load(Program(Source(text)), data, self._seed)
-        except InputError:
+            gradients = model.log_density(points)[1]
+        except AestanError:
             return None
-        gradients = model.log_density(points)[1]
         return gradients if np.isfinite(gradients).all() else None
-
-
-def _with_sizes(kind: Type, value: Any) -> str:
-    """The type with numbers for sizes, so that it needs no other data."""
-    if kind.base == "tuple" or kind.is_complex:
-        return kind.unconstrained()
-    shape = tuple(map(str, np.shape(value)))
-    return Type(kind.base, shape[len(kind.dims) :], shape[: len(kind.dims)]).unconstrained()

@@ -1,28 +1,32 @@
 """Stan inside this process, through stanli. It needs no C++ compiler."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
-from aestan.engines import stanli_library
-from aestan.engines.base import ChainDied, Chains, Nuts, no_start, refused_data
+from aestan.engines import inits, messages, stanli_library
+from aestan.engines.base import ATTEMPTS, ChainDied, Chains, Nuts
+from aestan.engines.culprits import culprits, place_of, without, without_generated
+from aestan.engines.messages import gist, meaning, placed
 from aestan.engines.payload import Payload
-from aestan.engines.stanli_handle import Handle
+from aestan.engines.retrace import retrace
 from aestan.engines.stanli_library import StanliError, compiled, library
+from aestan.engines.stanli_model import Native
 from aestan.stan.columns import as_variables
-from aestan.stan.portable import portable
-from aestan.stan.program import Program
+from aestan.stan.program import CONSTANT_BLOCKS, Program
 from aestan.stan.source import Source
+from aestan.stan.syntax import Node
 
-Result = TypeVar("Result")
+_Recur = Callable[[Native], Iterable[str | None]]  # repeats a failure, and gives the messages
 
-_ATTEMPTS = 100
-_LACKING = re.compile(r"unsupported|not supported|requires the MIR|are unavailable|runtime-control")
+_GENERATED = "generated quantities"
+_EVALUATED = ("transformed parameters", "model", _GENERATED)
 _TYPES_LACKING = (("tuple", "tuples"), ("complex", "complex numbers"))
 
 
@@ -41,117 +45,189 @@ class EmbeddedEngine:
 
     def __init__(self) -> None:
         self.description = f"embedded (stanli {library().stanli.__version__})"
+        self.complaints: list[str] = []
+        self.rejections: list[str] = []
+        self._own: tuple[Program, Program] | None = None  # as the user wrote it, and as it runs
 
     def load(self, program: Program, data: Payload, seed: int) -> "EmbeddedModel":
         for word, feature in _TYPES_LACKING:
             for found in program.declarations("data", "parameters"):
                 if found.type.base.startswith(word):
-                    raise _lacks(program, f"{feature} (in {found.name})")
-        rewritten = portable(program)
-        check_syntax(rewritten.source)
-        return EmbeddedModel(program, compiled(rewritten.text), data, seed)
+                    raise messages.lacks(program.source.name, f"{feature} (in {found.name})")
+        if self._own is None and program.source.origins:
+            model = self._load_own(program, data, seed)
+            self._own = program, model.program
+            return model
+        if self._own and program is self._own[0]:
+            program = self._own[1]
+        elif self._own and program.is_emitted:
+            program = Program(replace(program.source, parent=self._own[0].source), is_emitted=True)
+        try:
+            return EmbeddedModel(self, program, data, seed)
+        except StanliError as error:
+            raise _refusal(program, data, str(error), program.source.name) from None
+
+    def _load_own(self, program: Program, data: Payload, seed: int) -> "EmbeddedModel":
+        """Say where a refusal comes from, and do without generated quantities that stanli lacks."""
+        while True:
+            try:
+                return EmbeddedModel(self, program, data, seed)
+            except StanliError as error:
+                message = str(error)
+            blocks = (*CONSTANT_BLOCKS, "parameters", *_EVALUATED)
+            found = _blamed(program, data, seed, message, blocks, lambda _: [])
+            where, block = place_of(program, found), program.blocks.get(_GENERATED)
+            is_generated = found and block and found[0].start >= block.start
+            if not is_generated or meaning(program, message) == "error":
+                raise _refusal(program, data, message, where)
+            before, program = program.declarations(_GENERATED), without(program, found)
+            kept = {declared.name for declared in program.declarations(_GENERATED)}
+            lost = ", ".join(declared.name for declared in before if declared.name not in kept)
+            limit = messages.lacks(where, messages.feature(message))
+            self.complaints.append(f"The fit has no {lost or 'result of one statement'}. {limit}")
 
 
 class EmbeddedModel:
-    def __init__(self, program: Program, mir: bytes, data: Payload, seed: int) -> None:
-        self._program, self._mir, self._data, self._seed = program, mir, data, seed
-        self._library = library()
-        self._idle: list[Handle] = []
-        try:
-            warnings = self._call(lambda handle: handle.warnings)
-        except StanliError as error:
-            message = str(error)
-            if _LACKING.search(message):
-                raise _lacks(program, _feature(message)) from None
-            raise refused_data(program, data, re.sub(r"stanli [\w ]+: ", "", message)) from None
-        if "are unavailable" in warnings:
-            raise _lacks(program, _feature(warnings))
+    def __init__(self, engine: EmbeddedEngine, program: Program, data: Payload, seed: int) -> None:
+        self._engine, self.program, self._data, self._seed = engine, program, data, seed
+        self._native = Native(program, data, seed)
+        self._reported: set[str] = set()
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
-        rng = np.random.default_rng([self._seed, chain])
+        rng, native = np.random.default_rng([self._seed, chain]), self._native
+        try:
+            complete = completion(self.program, self._data, self._seed, given, native)
+        except StanliError as error:
+            raise messages.no_start(chain, placed(self.program, str(error))) from None
+        for _ in range(ATTEMPTS):
+            try:
+                if given:
+                    point = native.unconstrained(complete(rng, radius))
+                else:
+                    point = rng.uniform(-radius, radius, size=native.dimension)
+            except StanliError as error:
+                cause = partial(placed, self.program, str(error))
+                continue
+            if (failure := native.objection(point)) is None:
+                return point
+            self._stop_unless_rejection(failure, _at(point))
+            cause = partial(self._placed, failure, _at(point))
+        raise messages.no_start(chain, cause())
 
-        def search(handle: Handle) -> Array:
-            failure: str | None = None
-            for _ in range(_ATTEMPTS):
-                point = rng.uniform(-radius, radius, size=handle.dimension)
-                try:
-                    point = _with_given(handle, point, given) if given else point
-                except StanliError as error:
-                    failure = str(error)
-                    continue
-                failure = _objection(handle, point)
-                if failure is None:
-                    return point
-            raise no_start(self._program, chain, failure or "")
-
-        return self._call(search)
+    def objection(self, point: Array) -> str | None:
+        message = self._native.objection(point)
+        return message and self._placed(message, _at(point))
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
-        return self._call(lambda handle: handle.log_density(points, gradients=gradients))
+        return self._log_density(points, gradients, [])
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         try:
-            with self._borrowed() as handle:
-                return handle.sample(starts, inv_metric, nuts)
+            run = self._native.sample(starts, inv_metric, nuts)
         except StanliError as error:
+            self.log_density(starts)  # raises, if the fault is the program's
             cause = re.sub(r"^chain \d+: ", "", str(error))
-            raise ChainDied(f"A chain of {self._program.source.name} died: {cause}") from None
+            raise ChainDied(f"A chain of {self.program.source.name} died: {cause}") from None
+        noted = self._engine.rejections
+        retrace(self.program, run, lambda at: self._log_density(at, True, noted), nuts.stream)
+        return run
 
     def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
-        seed = int(np.random.SeedSequence([self._seed, earlier, 1]).generate_state(1)[0])
-        names, values = self._call(lambda h: (h.output_names(), h.outputs(points, seed)))
-        own = [at for at, name in enumerate(names) if not name.startswith(self._program.prefix)]
+        values, failures = self._native.outputs(points, earlier)
+        for row, message in failures.items():
+            if gist(message) not in self._reported:
+                # The failure may need a random number, so it is given several chances to recur.
+                recur = _in_outputs(points[[*[row] * 20, *list(failures)[:100]]])
+                self._stop_unless_rejection(message, recur)
+                self._reported.add(gist(message))
+                messages.complain(self._engine.complaints, self._placed(message, recur))
+        if rows := list(failures):
+            kept = self._without_generated.outputs(points[rows], 0)[0]
+            values[rows, : kept.shape[1]] = kept
+        names = self._native.names
+        own = [at for at, name in enumerate(names) if not name.startswith(self.program.prefix)]
         if len(own) == len(names):
             return names, values
         return [names[at] for at in own], values[:, own]
 
-    def _call(self, work: Callable[[Handle], Result]) -> Result:
-        with self._borrowed() as handle:
-            return self._library.call(lambda: work(handle))
+    @cached_property
+    def _without_generated(self) -> Native:
+        return Native(without_generated(self.program), self._data, self._seed)
 
-    @contextmanager
-    def _borrowed(self) -> Iterator[Handle]:
-        """A handle is never shared: not by Dask's threads, nor with chains that Ctrl-C left."""
+    def _log_density(self, points: Array, gradients: bool, noted: list[str]) -> tuple[Array, Array]:
+        density, gradient, failures = self._native.log_density(points, gradients)
+        for row in {gist(message): row for row, message in failures.items()}.values():
+            self._stop_unless_rejection(failures[row], _at(points[row]))
+            messages.remember(noted, placed(self.program, failures[row]))
+        return density, gradient
+
+    def _stop_unless_rejection(self, message: str, recur: _Recur) -> None:
+        kind = meaning(self.program, message)
+        if kind == "lacking":
+            raise messages.lacks(self._where(message, recur), messages.feature(message))
+        if kind == "error":
+            raise messages.stopped(self._placed(message, recur))
+
+    def _placed(self, message: str, recur: _Recur) -> str:
+        return placed(self.program, message, self._where(message, recur))
+
+    def _where(self, message: str, recur: _Recur) -> str:
+        if message == messages.NOT_FINITE:
+            return self.program.source.name
+        found = _blamed(self.program, self._data, self._seed, message, _EVALUATED, recur)
+        return place_of(self.program, found)
+
+
+def completion(
+    program: Program, data: Payload, seed: int, given: Mapping[str, Any], native: Native | None
+) -> Callable[[np.random.Generator, float], dict[str, Any]]:
+    """What adds random values for the parameters that are not given."""
+    if native is None or inits.bounds_need(program, given):
+        native = Native(*inits.the_rest(program, data, given), seed)
+
+    def complete(rng: np.random.Generator, radius: float) -> dict[str, Any]:
+        point = rng.uniform(-radius, radius, size=native.dimension)
+        return {**as_variables(*native.parameters(point)), **given}
+
+    return complete
+
+
+def _at(point: Array) -> _Recur:
+    return lambda native: [native.objection(point)]
+
+
+def _in_outputs(points: Array) -> _Recur:
+    return lambda native: native.outputs(points, 0)[1].values()
+
+
+def _blamed(
+    program: Program,
+    data: Payload,
+    seed: int,
+    message: str,
+    blocks: tuple[str, ...],
+    recur: _Recur,
+) -> list[Node]:
+    """The statements behind a message, which loading a part of the program or `recur` repeats."""
+
+    def fails(part: Program) -> bool:
         try:
-            handle = self._idle.pop()
-        except IndexError:
-            handle = self._library.call(
-                lambda: Handle(self._library, self._mir, self._data.json(), self._seed)
-            )
-        try:
-            yield handle
-        finally:
-            if not handle.sampling:
-                self._idle.append(handle)
+            found = recur(Native(part, data, seed))
+        except (StanliError, InputError) as error:
+            found = [str(error)]
+        return gist(message) in {gist(text) for text in found if text}
 
-
-def _with_given(handle: Handle, point: Array, given: Mapping[str, Any]) -> Array:
-    """stanli wants every parameter, so those not given take their values from `point`."""
-    drawn = as_variables(handle.parameter_names(), handle.parameters(point))
-    return handle.unconstrain(Payload("").plus({**drawn, **given}).json())
-
-
-def _objection(handle: Handle, point: Array) -> str | None:
-    """Ask the sampler: it alone gives a rejection's text, and its test is the strictest."""
+    printed = len(stanli_library.printed)
     try:
-        if point.size:
-            handle.sample(
-                point[None], np.ones((1, len(point))), Nuts(1, 1, step_size=1e-300, max_depth=1)
-            )
-    except StanliError as error:
-        return str(error).partition("error: ")[2]
-    return None
+        return culprits(program, blocks, fails)
+    finally:
+        del stanli_library.printed[printed:]
 
 
-def _feature(message: str) -> str:
-    for word, feature in (*_TYPES_LACKING, ("fatalerror", "fatal_error")):
-        if word in message.lower():
-            return feature
-    return f"something in it ({message.split(' | ')[0].removeprefix('stanli compile: '):.200})"
-
-
-def _lacks(program: Program, feature: str) -> InputError:
-    return InputError(
-        f"{program.source.name}: the embedded engine cannot run {feature}. Install CmdStan "
-        "(python -m cmdstanpy.install_cmdstan) and use --engine cmdstan."
-    )
+def _refusal(program: Program, data: Payload, message: str, where: str) -> InputError:
+    kind = meaning(program, message)
+    if kind == "lacking":
+        return messages.lacks(where, messages.feature(message))
+    if kind == "error":
+        return InputError(str(messages.stopped(placed(program, message, where))))
+    return messages.refused_data(data, placed(program, message, where))

@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO
 
 from aestan.common.arrays import cores
@@ -25,7 +26,7 @@ class Finished:
         return self.status < 0
 
 
-def run_all(commands: Sequence[Sequence[str]]) -> list[Finished]:
+def run_all(commands: Sequence[Sequence[str]], folder: Path | None = None) -> list[Finished]:
     """Run the commands, one per core at a time. Ctrl-C kills each with its descendants."""
     started: list[tuple[subprocess.Popen[bytes], IO[bytes]]] = []
     with ExitStack() as stack:
@@ -37,6 +38,7 @@ def run_all(commands: Sequence[Sequence[str]]) -> list[Finished]:
                 log = stack.enter_context(tempfile.TemporaryFile())
                 process = subprocess.Popen(
                     commands[len(started)],
+                    cwd=folder,
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,

@@ -35,18 +35,18 @@ class Handle:
         if self._model:
             self._c.stanli_model_free(self._model)
 
-    def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
-        points = np.ascontiguousarray(points, dtype=float)
-        density, gradient = np.empty(len(points)), np.empty_like(points)
-        source, value, slope = (array.ctypes.data for array in (points, density, gradient))
-        evaluate = self._library.gradient
+    def log_density(self, points: Array, density: Array, gradient: Array | None) -> dict[int, str]:
+        """Fill in the results, and return the rows that failed. A handle cannot tell why."""
+        source, value = points.ctypes.data, density.ctypes.data
+        slope = None if gradient is None else gradient.ctypes.data
+        evaluate, failures = self._library.gradient, {}
         for row in range(len(points)):
             offset = 8 * row * self.dimension
-            if evaluate(
-                self._model, source + offset, value + 8 * row, slope + offset if gradients else None
-            ):
-                density[row] = gradient[row] = np.nan
-        return density, gradient
+            if evaluate(self._model, source + offset, value + 8 * row, slope and slope + offset):
+                failures[row], density[row] = "", np.nan
+                if gradient is not None:
+                    gradient[row] = np.nan
+        return failures
 
     def parameter_names(self) -> list[str]:
         count = self._c.stanli_n_constrained(self._model)
@@ -64,21 +64,17 @@ class Handle:
             values[:] = np.nan
         return values
 
-    def outputs(self, points: Array, seed: int) -> Array:
-        """Where the generated quantities fail, a row has its parameters and then NaN."""
-        points = np.ascontiguousarray(points, dtype=float)
+    def outputs(self, points: Array, values: Array, seed: int) -> dict[int, str]:
+        """Fill in the values, up to the first row that fails."""
         columns = self._c.stanli_wa_n_columns(self._model)
         write = self._library.write_row if columns else self._library.constrain
-        values = np.empty((len(points), columns or self._c.stanli_n_constrained(self._model)))
         source, target = points.ctypes.data, values.ctypes.data
         self._c.stanli_wa_seed(self._model, seed)
         for row in range(len(points)):
             offsets = 8 * row * self.dimension, 8 * row * values.shape[1]
             if write(self._model, source + offsets[0], target + offsets[1]):
-                parameters = self.parameters(points[row])
-                values[row] = np.nan
-                values[row, : len(parameters)] = parameters
-        return values
+                return {row: ""}
+        return {}
 
     def unconstrain(self, values: bytes) -> Array:
         point, error = np.empty(self.dimension), ctypes.create_string_buffer(4096)

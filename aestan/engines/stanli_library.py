@@ -4,15 +4,16 @@ stanli's Python layer drops the unconstrained draws, cannot run generated quanti
 and encodes the data anew for each model. So aestan calls the library underneath, through stanli's
 own ctypes declarations, and pyproject.toml pins the minor version.
 
-Only the thread that loads the library gets an autodiff tape, and on any other some gradients crash
-the process. The main thread uses stanli as installed. Other threads, such as Dask's, hand their
-calls to one thread with a copy of its own.
+Only the thread that loads the library gets an autodiff tape, and on any other, loading a model or
+taking a gradient can crash the process. So stanli is used as installed only by a main thread that
+was the first to import it. All others hand their calls to one thread with a copy of its own.
 """
 
 import atexit
 import ctypes
 import importlib
 import importlib.util
+import os
 import shutil
 import sys
 import tempfile
@@ -29,7 +30,18 @@ from aestan.engines.base import remember_printed
 Result = TypeVar("Result")
 
 _POINTER = ctypes.c_void_p
+_BRIDGE = {
+    "bs_model_construct": (_POINTER, ctypes.c_char_p, ctypes.c_uint, _POINTER),
+    "bs_rng_construct": (_POINTER, ctypes.c_uint, _POINTER),
+    "bs_log_density": (ctypes.c_int, _POINTER, *[ctypes.c_bool] * 2, *[_POINTER] * 3),
+    "bs_log_density_gradient": (ctypes.c_int, _POINTER, *[ctypes.c_bool] * 2, *[_POINTER] * 4),
+    "bs_param_constrain": (ctypes.c_int, _POINTER, *[ctypes.c_bool] * 2, *[_POINTER] * 4),
+    **dict.fromkeys(
+        ("bs_model_destruct", "bs_rng_destruct", "bs_free_error_msg"), (None, _POINTER)
+    ),
+}
 _side_thread = ThreadPoolExecutor(1, "aestan-stanli")
+_this_thread = threading.local()  # like the tape, it outlives a fork on the forking thread alone
 printed: list[str] = []
 
 
@@ -49,6 +61,8 @@ class Library:
         self._thread = thread
         self.c.stanli_wa_seed.argtypes = [_POINTER, ctypes.c_uint32]
         self.c.stanli_wa_seed.restype = None
+        for name, (result, *arguments) in _BRIDGE.items():
+            getattr(self.c, name).restype, getattr(self.c, name).argtypes = result, arguments
         self.c.bs_set_print_callback(_on_print, None)
         # Prototypes that take addresses are several times cheaper per call than NumPy's pointers.
         self.gradient = ctypes.CFUNCTYPE(ctypes.c_int, *[_POINTER] * 4)(("stanli_grad", self.c))
@@ -56,19 +70,29 @@ class Library:
         self.write_row = row_writer(("stanli_wa_row", self.c))
         self.constrain = row_writer(("stanli_constrain", self.c))
 
+    @property
+    def serves_this_thread(self) -> bool:
+        return self._thread is not None or hasattr(_this_thread, "library")
+
     def call(self, work: Callable[[], Result]) -> Result:
         return work() if self._thread is None else self._thread.submit(work).result()
 
 
 def library() -> Library:
-    if threading.current_thread() is threading.main_thread():
-        return _installed()
-    return _side_thread.submit(_copied).result()
+    if "stanli" not in sys.modules and threading.current_thread() is threading.main_thread():
+        _this_thread.library = Library(importlib.import_module("stanli"), None)
+    return getattr(_this_thread, "library", None) or _side_thread.submit(_copied).result()
 
 
-@cache
-def _installed() -> Library:
-    return Library(importlib.import_module("stanli"), None)
+def _after_fork() -> None:
+    """The child has none of the parent's other threads."""
+    global _side_thread
+    _side_thread = ThreadPoolExecutor(1, "aestan-stanli")
+    _copied.cache_clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 @cache

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,14 @@ from aestan.common import limits
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.common.settings import Settings
-from aestan.engines.base import Engine, Model
+from aestan.engines.base import Engine, Model, ProgramError
 from aestan.engines.choice import choose_engine
+from aestan.engines.cmdstan_build import BrokenToolchain
 from aestan.engines.constants import Constants
 from aestan.engines.embedded import check_syntax
 from aestan.engines.payload import Payload
 from aestan.inputs.conform import conform, conform_data
-from aestan.inputs.data import DataSource, read_values
+from aestan.inputs.data import DataSource, NamedValues, read_values
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.source import read_source
 from aestan.stan.syntax import Declaration
@@ -28,6 +29,7 @@ from aestan.stan.syntax import Declaration
 Inits = float | DataSource | Sequence[DataSource]
 
 _RADIUS = 2.0
+_NEVER_EMPTY = ("simplex", "unit_vector")
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ def load_problem(
     conform_data(program, given, values, constants.integers)
     del given  # as Python lists, large data takes four times the memory
 
+    _check_sizes(program, origin, constants)
     parameters = _count(program.declarations("parameters"), constants)
     columns = _count(program.declarations(*OUTPUT_BLOCKS), constants)
     limits.check_fit_size(
@@ -75,7 +78,17 @@ def load_problem(
 
     engine = choose_engine("embedded" if settings.method == "ae-hmc" else settings.engine, notes)
     payload = Payload(origin).plus(values)
-    model = engine.load(program, payload, settings.seed)
+    try:
+        model = engine.load(program, payload, settings.seed)
+    except BrokenToolchain as error:
+        if settings.engine != "auto":
+            raise
+        notes.append(
+            "The embedded engine ran, since CmdStan cannot build or start programs here "
+            f"({str(error).splitlines()[-2].strip():.200}). --engine cmdstan shows the details."
+        )
+        engine = choose_engine("embedded", notes)
+        model = engine.load(program, payload, settings.seed)
     return Problem(
         program, values, payload, constants, engine, model, settings.seed, parameters, columns
     )
@@ -110,17 +123,35 @@ def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]
             )
     given = [_initial_values(problem, source, notes) for source in sources]
     try:
-        return np.array(
-            [problem.model.start(c, radius, given[c % len(given)]) for c in range(chains)]
-        )
-    except InputError as error:
+        return np.array([_start(problem, c, radius, given[c % len(given)]) for c in range(chains)])
+    except (InputError, ProgramError) as error:  # nothing is sampled yet, so both are bad input
         arrays = {name: v for name, v in problem.data.items() if isinstance(v, np.ndarray)}
         odd = [name for name, values in arrays.items() if not np.isfinite(values).all()]
         hint = f" {problem.payload.origin} has NaN or infinity in {', '.join(odd)}: is that meant?"
         raise InputError(f"{error}{hint * bool(odd)}") from None
 
 
-def _initial_values(problem: Problem, source: DataSource, notes: list[str]) -> Mapping[str, Any]:
+def _start(problem: Problem, chain: int, radius: float, given: NamedValues) -> Array:
+    """If the values are refused, name the first that Stan does not accept after those before it."""
+    try:
+        return problem.model.start(chain, radius, given.values)
+    except InputError as error:
+        items = list(given.values.items())
+        for count in reversed(range(len(items))):
+            try:
+                problem.model.start(chain, radius, dict(items[:count]))
+            except InputError as earlier:
+                error = earlier if count else error
+                continue
+            cause = str(error).partition("accepts. ")[2].partition("\n")[0]
+            raise InputError(
+                f"{given.origin}: Stan cannot start from this value of {items[count][0]}. {cause}\n"
+                "Give --inits a value that is possible and not on a bound, or leave it out."
+            ) from None
+        raise error from None
+
+
+def _initial_values(problem: Problem, source: DataSource, notes: list[str]) -> NamedValues:
     given = read_values(source, "initial values")
     declared = problem.program.declarations("parameters")
     values = {
@@ -134,7 +165,23 @@ def _initial_values(problem: Problem, source: DataSource, notes: list[str]) -> M
     known = {found.name for found in problem.program.declarations(*OUTPUT_BLOCKS)}
     if unknown := sorted(map(str, set(given.values.keys()) - known)):
         notes.append(f"{given.origin}: ignored {', '.join(unknown)}, which the program lacks.")
-    return values
+    return NamedValues(given.origin, values)
+
+
+def _check_sizes(program: Program, origin: str, constants: Constants) -> None:
+    declared = program.declarations(*OUTPUT_BLOCKS)
+    if constants.integers([size for found in declared for size in found.type.shape]) is None:
+        return
+    for found in declared:
+        kind, shape = found.type, constants.integers(found.type.shape) or []
+        own = shape[len(kind.dims) :]
+        least = int(kind.base in _NEVER_EMPTY and 0 not in shape[: len(kind.dims)])
+        too_wide = kind.base == "cholesky_factor_cov" and own[0] < own[1]
+        if min(shape, default=0) < 0 or min(own, default=1) < least or too_wide:
+            raise InputError(
+                f"{program.source.name}: {found.name} has the size [{', '.join(kind.shape)}] = "
+                f"{shape}, which no {kind.base} can have. Correct it, or the data in {origin}."
+            )
 
 
 def _count(declarations: list[Declaration], constants: Constants) -> int:

@@ -14,10 +14,12 @@ from aestan.inputs.values import Unusable
 
 _SPACE = re.compile(r"(?:\s+|#[^\n]*)*+")
 _NAME = re.compile(r"""[^\W\d][\w.]*|\.[^\W\d][\w.]*|`[^`]*`|"(?:[^"\\]|\\.)*+"|'[^']*'""")
-_NUMBER = re.compile(r"([-+]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|Inf\b|NaN\b)L?")
+_NUMBER = re.compile(
+    r"([-+]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity|nan)\b)L?"
+)
 _PLAIN_NUMBERS = re.compile(r"[-+0-9.eE,\s]++(?=\))")
 _END_OF_STATEMENT = re.compile(r"[ \t]*(?:[;\n#]|\Z)")
-_WORDS = {"TRUE": 1.0, "FALSE": 0.0, "Infinity": math.inf}
+_WORDS = {"TRUE": 1.0, "FALSE": 0.0}
 _ZEROS = ("integer", "double", "numeric", "logical")
 _MOST_VALUES = limits.DATA_BYTES // 8
 

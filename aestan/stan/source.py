@@ -18,12 +18,33 @@ class Source:
     text: str
     name: str = "the emitted program"
     origins: tuple[tuple[str, int], ...] = ()  # the file and line behind each line of `text`
+    parent: "Source | None" = None  # the user's program, if this one was emitted from it
 
-    def where(self, line: int) -> str:
+    def where(self, line: int, last: int = 0) -> str:
+        if self.parent:
+            return self._in_parent(self.parent, line, max(line, last))
+        (file, start), (last_file, end) = map(self._origin, (line, max(line, last)))
+        if file == last_file and start < end:
+            return f"{file}, lines {start} to {end}"
+        return f"{file}, line {start}"
+
+    def _origin(self, line: int) -> tuple[str, int]:
         if self.origins:
-            file, own_line = self.origins[min(max(line, 1), len(self.origins)) - 1]
-            return f"{file}, line {own_line}"
-        return f"{self.name}, line {line}"
+            return self.origins[min(max(line, 1), len(self.origins)) - 1]
+        return self.name, line
+
+    def _in_parent(self, parent: "Source", line: int, last: int) -> str:
+        """The user's line with the same text, or else the text itself."""
+        lines = self.text.split("\n")
+        text = "".join(lines[line - 1 : line]).strip()
+        here, there = (
+            [n for n, other in enumerate(source.text.split("\n"), 1) if text in other]
+            for source in (self, parent)
+        )
+        if text and len(here) == len(there):
+            found = there[here.index(line)]
+            return parent.where(found, found + last - line)
+        return f"{parent.name}, at `{text:.120}`"
 
     def relocate(self, message: str) -> str:
         """Stan's message, with its places and its excerpt pointing into the user's files."""

@@ -1,0 +1,103 @@
+"""What a message of Stan's means, and how the user is told. Neither engine gives the C++ type."""
+
+import re
+from typing import Literal
+
+from aestan.common.errors import InputError
+from aestan.engines.base import ProgramError
+from aestan.engines.payload import Payload
+from aestan.stan.program import Program
+
+NOT_FINITE = "the log density or its gradient is not finite"
+USE_CMDSTAN = "Install CmdStan (python -m cmdstanpy.install_cmdstan) and use --engine cmdstan."
+
+_WRAPPING = re.compile(
+    r"^(?:Exception: |stanli [\w ]+: |runtime-control region: )+| \| in: .*", re.S
+)
+_PLACE = re.compile(r" \(in '.*?', line (\d+), column [\w ,]+\)")
+_VALUES = r"(?:[-+\d.,e\[\]() ]|nan|inf)*"
+_ERROR = re.compile(
+    r"index\b.*out of|out of bounds|same size|(?:must|not) match|mismatch|sizes differ"
+    r"|(?:negative|overflowing).*(?:dimension|extent)|non-zero size"
+)
+_LACKING = re.compile(
+    r"unsupported|(?<!result )not supported|unavailable|requires the MIR"
+    r"|^(?:stanli compile|mir|portable mir)\b"
+)
+_FEATURES = {
+    "tuple|unsized declaration": "tuples",
+    "complex": "complex numbers",
+    "FatalError": "fatal_error",
+    "nesting exceeds": "so long an expression (split it into several statements)",
+}
+_KEPT = 3
+
+
+def meaning(program: Program, message: str) -> Literal["rejection", "error", "lacking"]:
+    """Stan goes on after a rejection and stops at an error. The third is a limit of stanli's."""
+    text = plain(message)
+    for call in re.finditer(r'\b(reject|fatal_error)\s*\(((?:"[^"\n]*"|[^";])*);', program.text):
+        words = map(re.escape, re.findall(r'"([^"]*)"', call[2]))
+        if re.fullmatch(_VALUES.join(["", *words, ""]), text):
+            return "rejection" if call[1] == "reject" else "error"
+    if "FnFatalError" in message and not message.startswith("stanli compile"):
+        return "error"  # stanli's interpreter lacks the statement, but did reach it
+    if _ERROR.search(text) and "unsupported" not in text:
+        return "error"
+    return "lacking" if _LACKING.search(message) else "rejection"
+
+
+def plain(message: str) -> str:
+    return _PLACE.sub("", _WRAPPING.sub("", message))
+
+
+def gist(message: str) -> str:
+    """The same for messages that differ only in their numbers."""
+    return re.sub(r"-?(?:[\d.]+(?:e[-+]\d+)?|\b(?:nan|inf)\b)", "", plain(message))
+
+
+def placed(program: Program, message: str, where: str | None = None) -> str:
+    """The message after the user's file and line, which CmdStan's messages hold themselves."""
+    if line := _PLACE.search(message):
+        where = program.source.where(int(line[1]))
+    text = "fatal_error was called" if "FnFatalError" in message else plain(message)
+    return f"{where or program.source.name}: {text.rstrip('.! ')}"
+
+
+def remember(messages: list[str], message: str) -> None:
+    """Keep the latest few kinds, since the first come from the wild start of warm-up."""
+    messages[:] = [*(m for m in messages if gist(m) != gist(message)), message][-_KEPT:]
+
+
+def complain(complaints: list[str], message: str) -> None:
+    """Say why a draw has no generated quantities, once for each kind of reason."""
+    sentence = f"The generated quantities are NaN in the draws where they failed. {message}."
+    if len(complaints) < 2 * _KEPT and gist(sentence) not in map(gist, complaints):
+        complaints.append(sentence)
+
+
+def feature(message: str) -> str:
+    named = (name for word, name in _FEATURES.items() if re.search(word, message, re.I))
+    return next(named, f"something in it ({plain(message):.200})")
+
+
+def lacks(where: str, what: str) -> InputError:
+    return InputError(f"{where}: the embedded engine cannot run {what}. {USE_CMDSTAN}")
+
+
+def stopped(message: str) -> ProgramError:
+    return ProgramError(f"{message}. Stan stops at this error: correct the program or its data.")
+
+
+def refused_data(data: Payload, message: str) -> InputError:
+    return InputError(
+        f"{data.origin}: Stan refused this data for {message}.\n"
+        "Correct the data or the declaration."
+    )
+
+
+def no_start(chain: int, message: str) -> InputError:
+    return InputError(
+        f"Chain {chain + 1} found no initial values that Stan accepts. {message}.\n"
+        "Declare every parameter's bounds, or give --inits a file or a smaller radius such as 0.1."
+    )

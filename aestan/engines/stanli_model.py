@@ -1,0 +1,148 @@
+"""A program and its data in stanli: on which native object, and which thread, each call runs."""
+
+import re
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from aestan.common.arrays import Array, cores, in_threads
+from aestan.engines.base import Chains, Nuts
+from aestan.engines.inits import free_stochastic
+from aestan.engines.messages import NOT_FINITE
+from aestan.engines.payload import Payload
+from aestan.engines.stanli_bridge import Bridge
+from aestan.engines.stanli_handle import Handle
+from aestan.engines.stanli_library import StanliError, compiled, library
+from aestan.stan.portable import portable
+from aestan.stan.program import Program
+
+Result = TypeVar("Result")
+Failures = dict[int, str]  # Stan's message for each row that has one
+
+_DENSITY_ROWS = 32
+_OUTPUT_ROWS = 125  # each part has a random stream of its own
+_SLOW_ROW = 50e-6  # seconds; quicker rows would only queue for Python's lock
+_NO_OUTPUTS = re.compile(r"probe point \((.*)\), so transformed parameters", re.S)
+
+
+class Native:
+    """Raises StanliError with stanli's own words."""
+
+    def __init__(self, program: Program, data: Payload, seed: int) -> None:
+        self._program, self._data, self._seed = program, data, seed
+        self._library, self._mir = library(), compiled(portable(program).text)
+        self._idle: list[Handle] = []
+        self._bridge: Bridge | None = None
+        began = time.perf_counter()
+        self.dimension, self.names, warnings = self._call(
+            lambda handle: (handle.dimension, handle.output_names(), handle.warnings)
+        )
+        self._load_seconds = time.perf_counter() - began
+        if "are unavailable" in warnings:
+            cause = _NO_OUTPUTS.search(warnings)
+            raise StanliError(cause[1] if cause else warnings)
+
+    def log_density(self, points: Array, gradients: bool) -> tuple[Array, Array, Failures]:
+        points = np.ascontiguousarray(points, dtype=float)
+        density, gradient = np.empty(len(points)), np.empty_like(points)
+
+        def work(model: Handle | Bridge, rows: slice) -> Failures:
+            slopes = gradient[rows] if gradients else None
+            failures = model.log_density(points[rows], density[rows], slopes)
+            return {
+                at: text for at, text in failures.items() if np.isfinite(points[rows][at]).all()
+            }
+
+        return density, gradient, self._in_parts(work, len(points), _DENSITY_ROWS)
+
+    def outputs(self, points: Array, earlier: int) -> tuple[Array, Failures]:
+        """A row that fails is all NaN."""
+        points = np.ascontiguousarray(points, dtype=float)
+        values = np.empty((len(points), len(self.names)))
+
+        def work(model: Handle | Bridge, rows: slice) -> Failures:
+            seed = np.random.SeedSequence([self._seed, earlier + rows.start, 1]).generate_state(1)
+            return model.outputs(points[rows], values[rows], int(seed[0]))
+
+        return values, self._in_parts(work, len(points), _OUTPUT_ROWS)
+
+    def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+        with self._borrowed() as handle:
+            return handle.sample(starts, inv_metric, nuts)
+
+    def objection(self, point: Array) -> str | None:
+        """Ask the sampler: its test is the strictest, and it needs no bridge to give the text."""
+        try:
+            if point.size:
+                nuts = Nuts(1, 1, step_size=1e-300, max_depth=1)
+                self.sample(point[None], np.ones((1, len(point))), nuts)
+        except StanliError as error:
+            return str(error).partition("error: ")[2] or NOT_FINITE
+        return None
+
+    def parameters(self, point: Array) -> tuple[list[str], Array]:
+        return self._call(lambda handle: (handle.parameter_names(), handle.parameters(point)))
+
+    def unconstrained(self, values: Mapping[str, Any]) -> Array:
+        """`values` has every parameter that is not empty."""
+        names = [found.name for found in portable(self._program).declarations("parameters")]
+        whole = {name: values.get(name, []) for name in names}
+        for found in self._program.declarations("parameters"):
+            if found.name in values.keys() - names:  # `portable` has put a free vector in its place
+                free = free_stochastic(found.type, values[found.name])
+                whole[f"{self._program.prefix}free_{found.name}"] = free
+        point = self._call(lambda handle: handle.unconstrain(Payload("").plus(whole).json()))
+        if not np.isfinite(point).all():
+            raise StanliError("a value is not strictly inside its constraint")
+        return point
+
+    def _in_parts(
+        self, work: Callable[[Handle | Bridge, slice], Failures], count: int, size: int
+    ) -> Failures:
+        """The bridge gives a handle's values, so timing decides only how fast they come."""
+
+        def run(start: int) -> Failures:
+            rows = slice(start, start + size)
+            by_handle = not self._bridge and self._library.serves_this_thread
+            if by_handle and not self._call(lambda handle: work(handle, rows)):
+                return {}
+            return {start + at: text for at, text in work(self._bridged(), rows).items()}
+
+        began, rest = time.perf_counter(), range(size, count, size)
+        first = run(0)
+        per_row = (time.perf_counter() - began) / size
+        price = 0.02 + (0 if self._bridge else 12 * self._load_seconds)
+        if len(rest) > 1 and per_row > _SLOW_ROW and per_row * count > price and cores() > 1:
+            self._bridged()
+            parts = in_threads(run, rest)
+        else:
+            parts = [run(start) for start in rest]
+        return {row: text for part in (first, *parts) for row, text in part.items()}
+
+    def _bridged(self) -> Bridge:
+        self._bridge = self._bridge or self._new(Bridge)
+        return self._bridge
+
+    def _new(self, kind: Callable[..., Result]) -> Result:
+        loaded = self._library
+        return loaded.call(lambda: kind(loaded, self._mir, self._data.json(), self._seed))
+
+    def _call(self, work: Callable[[Handle], Result]) -> Result:
+        with self._borrowed() as handle:
+            return self._library.call(lambda: work(handle))
+
+    @contextmanager
+    def _borrowed(self) -> Iterator[Handle]:
+        """A handle is never shared: not by Dask's threads, nor with chains that Ctrl-C left."""
+        try:
+            handle = self._idle.pop()
+        except IndexError:
+            handle = self._new(Handle)
+        try:
+            yield handle
+        finally:
+            if not handle.sampling:
+                self._idle.append(handle)
