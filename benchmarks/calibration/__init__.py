@@ -1,0 +1,1 @@
+"""Generated problems with known posteriors, and whether a sampler is ever wrong in silence."""

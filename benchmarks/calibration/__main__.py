@@ -1,0 +1,122 @@
+"""Is `auto` ever wrong in silence where plain Stan is right or warns?
+
+python -m benchmarks.calibration --problems 300
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from queue import SimpleQueue
+
+from benchmarks.calibration.catalogue import FAMILIES, generate, named
+from benchmarks.calibration.runs import (
+    FLAGGED,
+    RIGHT,
+    THIS_CHECKOUT,
+    UNFINISHED,
+    WRONG,
+    Outcome,
+    Runner,
+)
+
+
+@dataclass(frozen=True)
+class Result:
+    number: int
+    own: Outcome
+    stan: Outcome
+
+    @property
+    def offends(self) -> bool:
+        return self.own.verdict == WRONG and self.stan.verdict != WRONG
+
+    def __str__(self) -> str:
+        title = f"{self.number} {': '.join(named(self.number))}"
+        return f"{title}\n    aestan {self.own}\n    Stan   {self.stan}"
+
+
+def run_all(numbers: list[int], arguments: argparse.Namespace) -> Iterator[Result]:
+    runners = [
+        Runner(arguments.work, arguments.checkout, arguments.limit) for _ in range(arguments.jobs)
+    ]
+    idle = SimpleQueue[Runner]()
+    for runner in runners:
+        idle.put(runner)
+
+    def run(number: int) -> Result:
+        problem, runner = generate(number), idle.get()
+        try:
+            own = runner.aestan(problem, number, method=arguments.method)
+            return Result(number, own, runner.stan(problem, number))
+        finally:
+            idle.put(runner)
+
+    try:
+        with ThreadPoolExecutor(arguments.jobs) as pool:
+            yield from pool.map(run, numbers)
+    finally:
+        for runner in runners:
+            runner.close()
+
+
+def table(results: list[Result]) -> Iterator[str]:
+    verdicts = RIGHT, FLAGGED, WRONG
+    yield f"{'':<18}{'aestan':^27}{'plain Stan':^27}{'only aestan':>12}"
+    yield f"{'family':<9}{'problems':>9}{'    right  flagged    wrong' * 2}{'wrong':>12}"
+    for family in (*FAMILIES, "all"):
+        rows = [r for r in results if family in ("all", named(r.number)[0])]
+        counts = [sum(r.own.verdict == v for r in rows) for v in verdicts]
+        counts += [sum(r.stan.verdict == v for r in rows) for v in verdicts]
+        cells = "".join(f"{count:>9}" for count in (len(rows), *counts))
+        yield f"{family:<9}{cells}{sum(r.offends for r in rows):>12}"
+
+
+def lists(results: list[Result]) -> Iterator[str]:
+    groups = {
+        "Out of time, and in no column above": lambda r: UNFINISHED in (r.own.how, r.stan.how),
+        "aestan ended in an error": lambda r: r.own.how in ("error", "crash"),
+        "Only aestan flagged": lambda r: (r.own.verdict, r.stan.verdict) == (FLAGGED, RIGHT),
+        "Plain Stan wrong in silence": lambda r: r.stan.verdict == WRONG,
+        "aestan wrong in silence where plain Stan is right or warns": lambda r: r.offends,
+    }
+    for title, belongs in groups.items():
+        numbers = [str(r.number) for r in results if belongs(r)]
+        yield f"{title}: {len(numbers)}" + f" ({' '.join(numbers)})" * bool(numbers)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--problems", type=int, default=300)
+    add("--only", type=int, nargs="+", metavar="NUMBER", help="run these problems alone")
+    add("--family", choices=FAMILIES, help="run this family's problems alone")
+    add("--write", type=Path, metavar="FOLDER", help="write the problems out, and run nothing")
+    add("--checkout", type=Path, default=THIS_CHECKOUT, help="the folder that holds aestan/")
+    add("--method", default="auto")
+    add("--work", type=Path, default=Path("out/calibration"), help="for draws and the cache")
+    add("--jobs", type=int, default=1)
+    add("--limit", type=float, default=120, help="CPU seconds per run")
+    add("--verbose", action="store_true", help="print every problem")
+    arguments = parser.parse_args()
+    numbers = arguments.only or range(1, arguments.problems + 1)
+    numbers = [n for n in numbers if arguments.family in (None, named(n)[0])]
+    if arguments.write:
+        for number in numbers:
+            generate(number).write(arguments.write / str(number))
+        return
+    results = []
+    for result in run_all(numbers, arguments):
+        results.append(result)
+        if arguments.only or arguments.verbose or result.own.verdict == WRONG:
+            print(result, flush=True)
+    own, stan = sum(r.own.seconds for r in results), sum(r.stan.seconds for r in results)
+    print("", *table(results), f"CPU seconds: aestan {own:.0f}, plain Stan {stan:.0f}", sep="\n")
+    print("", *lists(results), sep="\n")
+    sys.exit(any(r.offends or r.own.verdict == UNFINISHED for r in results))
+
+
+if __name__ == "__main__":
+    main()
