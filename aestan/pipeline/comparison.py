@@ -11,7 +11,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
-from aestan.diagnostics.agreement import Agreement, agreement_of_draws
+from aestan.diagnostics.agreement import Agreement, Tails, agreement_of_draws
 from aestan.diagnostics.check import Verdict, check
 from aestan.engines.base import STATS, Nuts
 from aestan.inputs.data import DataSource
@@ -49,7 +49,7 @@ class Comparison:
 
     @property
     def agrees(self) -> bool:
-        """Every mean and SD is within Monte Carlo error, and both runs passed their checks."""
+        """Every mean, SD and tail is within Monte Carlo error, and both runs passed their check."""
         failed = self._own.verdict.failures or self._plain.verdict.failures
         return self._agreement.agrees and not failed
 
@@ -67,9 +67,10 @@ class Comparison:
             "method": self.fit.method,
             "threshold_z": found.threshold,
             "values_compared": len(self._names),
-            "values_beyond_threshold": int((found.worst_z > found.threshold).sum()),
+            "values_beyond_threshold": int(found.differs.sum()),
             "worst_means": _worst(self._names, found, found.mean_z),
             "worst_sds": _worst(self._names, found, found.sd_z),
+            "worst_tails": _worst_tails(self._names, found.tails) if found.tails else [],
             **{
                 name: {
                     "seconds": side.seconds,
@@ -95,9 +96,14 @@ class Comparison:
             for name, *numbers in (row.values() for row in told[key]):
                 cells = "".join("-".rjust(10) if n is None else f"{n:>10.2f}" for n in numbers)
                 lines.append(f"{name:<22}{cells}")
+        heads = "".join(head.rjust(10) for head in ("tail", "aestan", "Stan", "z", "limit"))
+        lines += ["", f"{'Worst tails':<22}{heads}"]
+        for name, side, own, plain, z, limit in (row.values() for row in told["worst_tails"]):
+            lines.append(f"{name:<22}{side:>10}{own:>10.2%}{plain:>10.2%}{z:>10.2f}{limit:>10.2f}")
         lines += [
             "",
-            f"z counts Monte Carlo errors. Chance explains up to {told['threshold_z']:.1f}.",
+            f"z counts Monte Carlo errors. Chance explains up to {told['threshold_z']:.1f} in a "
+            "mean or SD. Tails are shares of draws.",
         ]
         return "\n".join(lines)
 
@@ -106,10 +112,12 @@ class Comparison:
             if told[key]["failures"]:
                 return f"Cannot tell: {label} failed its check. {told[key]['failures'][0]}"
         if self.agrees:
-            return f"Yes: all {len(self._names)} means and SDs agree within Monte Carlo error."
+            return (
+                f"Yes: all {len(self._names)} means, SDs and tails agree within Monte Carlo error."
+            )
         return (
-            f"NO: {told['values_beyond_threshold']} of {len(self._names)} values differ in mean or "
-            "SD by more than Monte Carlo error."
+            f"NO: {told['values_beyond_threshold']} of {len(self._names)} values differ in mean, "
+            "SD or tails by more than Monte Carlo error."
         )
 
 
@@ -167,6 +175,20 @@ def _worst(names: list[str], found: Agreement, z: Array) -> list[dict[str, Any]]
             "sd_z": _number(found.sd_z[at]),
         }
         for at in np.argsort(-np.abs(z), kind="stable")[:_ROWS]
+    ]
+
+
+def _worst_tails(names: list[str], tails: Tails) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": names[at],
+            "tail": str(tails.side[at]),
+            "share": float(tails.share[at]),
+            "stan_share": float(tails.reference_share[at]),
+            "tail_z": float(tails.z[at]),
+            "threshold_z": float(tails.threshold[at]),
+        }
+        for at in np.argsort(-np.abs(tails.z) / tails.threshold, kind="stable")[:_ROWS]
     ]
 
 
