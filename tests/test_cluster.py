@@ -12,6 +12,8 @@ import pytest
 from support import LINEAR, LOGISTIC, as_json, chains, digits, linear_problem, run, wait_for
 
 import aestan
+from aestan.common.errors import AestanError
+from aestan.engines.processes import in_background
 
 distributed = pytest.importorskip("distributed")
 
@@ -42,7 +44,7 @@ def cluster(tmp_path):
         ]
         client = stack.enter_context(distributed.Client(address, set_as_default=False))
         client.wait_for_workers(2, timeout=120)
-        yield client, workers
+        yield client, workers, scheduler
 
 
 def test_the_command_gives_the_local_draws(cluster, write, folder):
@@ -54,7 +56,7 @@ def test_the_command_gives_the_local_draws(cluster, write, folder):
 
 
 def test_a_killed_worker_changes_nothing(cluster):
-    client, workers = cluster
+    client, workers, _ = cluster
 
     def busy():
         return [
@@ -71,6 +73,20 @@ def test_a_killed_worker_changes_nothing(cluster):
         workers[0].kill()
     local = aestan.fit(LOGISTIC, digits(), seed=1)
     np.testing.assert_array_equal(chains(remote.result(), "beta"), chains(local, "beta"))
+
+
+@pytest.mark.parametrize("lost", ["scheduler", "client"])
+def test_losing_the_scheduler_is_a_clear_error(cluster, write, lost):
+    client, _, scheduler = cluster
+    model = write("parameters { vector[20] x; } model { x ~ std_normal(); }")
+    remote = in_background(lambda: aestan.fit(model, seed=1, draws=100_000, scheduler=client))
+    wait_for(lambda: "chain" in str(client.processing()) or remote.done())
+    scheduler.kill() if lost == "scheduler" else client.close()
+    with pytest.raises(AestanError, match="The Dask scheduler has stopped"):
+        remote.result(timeout=200)
+    client.close()
+    with pytest.raises(aestan.InputError, match="client that is open"):
+        aestan.fit(model, scheduler=client)
 
 
 def test_an_address_without_a_scheduler_is_bad_input(write, folder):

@@ -70,11 +70,15 @@ def test_other_sources(write, data):
     assert {name: value.tolist() for name, value in read(write, data).items()} == GOOD
 
 
-def test_every_spelling_of_nan_and_infinity_reaches_stan(write):
+@pytest.mark.parametrize(
+    "text", ['{"v": [%s]}', "v <- c(NaN, nan, NAN, Inf, +inf, Infinity, 1e999, -Inf, -INF, -inf)"]
+)
+def test_every_spelling_of_nan_and_infinity_reaches_stan(write, text):
     spellings = 'NaN, "NaN", nan, Inf, "+inf", Infinity, 1e999, -Inf, "-Infinity", "-inf"'
-    model = "data { vector[10] v; } generated quantities { vector[10] w = v; }"
-    problem, starts = loaded(write(model), write(f'{{"v": [{spellings}]}}', "data.json"))
-    values = problem.model.outputs(starts, 0)[1][0]
+    model = """data { vector[10] v; } parameters { real a; }
+    generated quantities { vector[10] w = v; if (a > 1) reject("so that the bridge reads it"); }"""
+    problem, _ = loaded(write(model), write(text.replace("%s", spellings), "data"))
+    values = problem.model.outputs(np.array([[0.0], [2.0]]), 0)[1][0, 1:]
     np.testing.assert_array_equal(values, [np.nan] * 3 + [np.inf] * 4 + [-np.inf] * 3)
 
 

@@ -6,8 +6,10 @@ from support import chains, loaded, matches
 
 import aestan
 from aestan import InputError
+from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGING, Nuts, ProgramError
-from aestan.inputs.problem import initial_points
+from aestan.engines.cmdstan_build import BrokenToolchain, Installation, _key, require_runnable
+from aestan.inputs.problem import initial_points, load_problem, read_program
 from aestan.stan.columns import as_variables
 from aestan.stan.source import Source, read_source
 
@@ -128,6 +130,41 @@ def test_prints_are_shown_and_no_file_is_touched(faulty, tmp_path, monkeypatch):
     (tmp_path / "profile.csv").write_text("mine")
     assert faulty(7).engine.printed == ["hello", "mode = 0"]
     assert (tmp_path / "profile.csv").read_text() == "mine"
+
+
+def test_initial_values_beside_empty_and_nested_parameters(write):
+    model = write("""parameters {
+      matrix[0, 2] m; array[2] vector[0] v; array[2] column_stochastic_matrix[3, 2] P; real a;
+    }""")
+    problem = loaded(model)[0]
+    P = np.random.default_rng(0).dirichlet([2, 2, 2], size=(2, 2)).swapaxes(1, 2)
+    for name, value in (("P", P), ("a", 7)):
+        starts = initial_points(problem, {name: value}, 1, [])
+        np.testing.assert_allclose(as_variables(*problem.model.outputs(starts, 0))[name][0], value)
+
+
+def test_auto_does_without_a_broken_toolchain(write, cmdstan, monkeypatch, tmp_path):
+    monkeypatch.setenv("AESTAN_CACHE", str(tmp_path))
+    monkeypatch.setenv("MAKE", str(tmp_path / "no-make"))
+    program, notes = read_program(write("parameters { real a; }")), []
+    assert load_problem(program, None, Settings(1), notes).engine.name == "embedded"
+    assert "CmdStan cannot build" in notes[0]
+    with pytest.raises(BrokenToolchain, match="no-make"):
+        load_problem(program, None, Settings(1, engine="cmdstan"), [])
+
+
+@pytest.mark.parametrize("content", ["#!/bin/sh\necho no libtbb; exit 127", ""], ids=range(2))
+def test_an_executable_that_cannot_start_is_not_blamed_on_the_data(write, content):
+    (path := write(content, "program")).chmod(0o755)
+    with pytest.raises(BrokenToolchain, match=r"cannot start: .*(no libtbb|format error)"):
+        require_runnable(path)
+
+
+@pytest.mark.parametrize("name", ["CPPFLAGS", "LDFLAGS", "O", "STAN_NO_RANGE_CHECKS"])
+def test_build_options_are_part_of_the_cache_key(monkeypatch, tmp_path, name):
+    before = _key(Installation(tmp_path, "2.39.0"), Source(""))
+    monkeypatch.setenv(name, "changed")
+    assert _key(Installation(tmp_path, "2.39.0"), Source("")) != before
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,12 @@
 import uuid
 import warnings
 from collections import OrderedDict
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from threading import Lock
-from typing import Any
+from typing import Any, TypeVar
 
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
@@ -16,6 +16,7 @@ from aestan.engines.base import ChainDied, Chains, Engine, Model, Nuts
 from aestan.engines.choice import choose_engine
 from aestan.engines.messages import remember
 from aestan.engines.payload import Payload
+from aestan.engines.processes import in_background
 from aestan.stan.program import Program
 from aestan.stan.source import Source
 
@@ -23,6 +24,7 @@ _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 60
 _MODELS_PER_WORKER = 2
 
+Result = TypeVar("Result")
 _Sampled = tuple[Chains, list[str]]  # with Stan's rejections
 
 _loaded: OrderedDict[str, tuple[Engine, Model]] = OrderedDict()
@@ -44,7 +46,7 @@ class Shipment:
 def connected(scheduler: Any) -> Iterator[Any]:
     """A client for an address. A client that the caller made is left open."""
     if not isinstance(scheduler, str):
-        if getattr(scheduler, "status", None) not in ("running", "connecting"):
+        if getattr(scheduler, "status", None) != "running":
             raise InputError("The scheduler must be an address, or a Dask client that is open.")
         yield scheduler
         return
@@ -71,30 +73,31 @@ class ClusterSampler:
     ) -> None:
         self._client, self._rejections = client, [] if rejections is None else rejections
         self._key = uuid.uuid4().hex
-        with self._scheduler_watched(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # A task, not scattered data: the scheduler can make it again if its worker dies.
-            self._shipment = client.submit(_keep, shipment, key=f"aestan-model-{self._key}")
+            key = f"aestan-model-{self._key}"
+            self._shipment = self._watched(lambda: client.submit(_keep, shipment, key=key))
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
-        with self._scheduler_watched():
-            results = self._gathered(starts, inv_metric, nuts)
+        results = self._watched(lambda: self._gathered(starts, inv_metric, nuts))
         for message in (message for _, rejections in results for message in rejections):
             remember(self._rejections, message)
         return Chains.joined([chains for chains, _ in results])
 
-    @contextmanager
-    def _scheduler_watched(self) -> Iterator[None]:
-        """Dask's errors for a lost scheduler have many types, plain Exception among them."""
-        try:
-            yield
-        except Exception as error:
-            if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
-                raise
-            raise AestanError(
-                "The Dask scheduler has stopped, or its client was closed. "
-                "Start it again, or leave out --scheduler."
-            ) from None
+    def _watched(self, work: Callable[[], Result]) -> Result:
+        """Without its scheduler, a call of Dask's may raise anything, or never return."""
+        running = in_background(work)
+        while self._client.status == "running":
+            if wait([running], timeout=0.1).done:
+                lost = isinstance(running.exception(), CancelledError | OSError)
+                if lost or self._client.status != "running":
+                    break
+                return running.result()
+        raise AestanError(
+            "The Dask scheduler has stopped, or its client was closed. "
+            "Start it again, or leave out --scheduler."
+        )
 
     def _gathered(self, starts: Array, inv_metric: Array, nuts: Nuts) -> list[_Sampled]:
         from distributed import KilledWorker

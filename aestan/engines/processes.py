@@ -1,17 +1,21 @@
-"""Child processes that end when we do."""
+"""Child processes and threads that end when we do."""
 
 import os
 import signal
 import subprocess
 import tempfile
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
 from aestan.common.arrays import cores
+
+Result = TypeVar("Result")
 
 _KEPT_BYTES = 20_000
 
@@ -50,6 +54,20 @@ def run_all(commands: Sequence[Sequence[str]], folder: Path | None = None) -> li
                 time.sleep(pause)
                 pause = min(1.1 * pause, 0.02)
         return [Finished(process.returncode, _tail(log)) for process, log in started]
+
+
+def in_background(work: Callable[[], Result]) -> Future[Result]:
+    """A daemon thread, which an interrupted program does not wait for."""
+    future: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:

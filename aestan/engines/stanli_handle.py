@@ -2,17 +2,14 @@
 
 import ctypes
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future, wait
-from typing import TypeVar
+from concurrent.futures import wait
 
 import numpy as np
 
 from aestan.common.arrays import Array, cores
 from aestan.engines.base import STATS, Chains, Nuts
+from aestan.engines.processes import in_background
 from aestan.engines.stanli_library import Library, StanliError
-
-Result = TypeVar("Result")
 
 
 class Handle:
@@ -87,7 +84,7 @@ class Handle:
         """Stan runs beside this thread, so Ctrl-C is seen at once, even in a long transition."""
         stop = threading.Event()
         self.sampling = True
-        running = _in_background(lambda: self._sample(starts, inv_metric, nuts, stop))
+        running = in_background(lambda: self._sample(starts, inv_metric, nuts, stop))
         try:
             while not wait([running], timeout=0.1).done:
                 pass
@@ -137,17 +134,3 @@ class Handle:
         if failed and not (extra and message.startswith(f"chain {nuts.stream + 1}:")):
             raise StanliError(message)
         return Chains(points[:wanted], stats[:wanted], step_size[:wanted], adapted[:wanted])
-
-
-def _in_background(work: Callable[[], Result]) -> Future[Result]:
-    """A daemon thread, which an interrupted program does not wait for."""
-    future: Future[Result] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return future

@@ -25,6 +25,7 @@ Failures = dict[int, str]  # Stan's message for each row that has one
 _DENSITY_ROWS = 32
 _OUTPUT_ROWS = 125  # each part has a random stream of its own
 _SLOW_ROW = 50e-6  # seconds; quicker rows would only queue for Python's lock
+_SPREAD_SECONDS = 0.02  # less work than this is not worth starting threads for
 _NO_OUTPUTS = re.compile(r"probe point \((.*)\), so transformed parameters", re.S)
 
 
@@ -114,7 +115,7 @@ class Native:
         began, rest = time.perf_counter(), range(size, count, size)
         first = run(0)
         per_row = (time.perf_counter() - began) / size
-        price = 0.02 + (0 if self._bridge else 12 * self._load_seconds)
+        price = _SPREAD_SECONDS + (0 if self._bridge else 12 * self._load_seconds)
         if len(rest) > 1 and per_row > _SLOW_ROW and per_row * count > price and cores() > 1:
             self._bridged()
             parts = in_threads(run, rest)
