@@ -9,20 +9,20 @@ import json
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import aestan
-from aestan.autoencoder.coordinates import Coordinates
-from aestan.autoencoder.funnel import Funnel
+from aestan.autoencoder.misfit import Coordinates
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import agreement_of_draws, moments
 from aestan.diagnostics.convergence import convergence
 from aestan.inputs.problem import initial_points, load_problem, read_program
+from aestan.layers import Funnel
+from aestan.layers.stack import Stack
 from aestan.sampling.target import BadRewrite, Target, find_target
 from aestan.stan.columns import as_table
 from benchmarks.accuracy import accuracy
@@ -47,17 +47,16 @@ def densities(posterior: Posterior, settings: Settings) -> str:
     except aestan.InputError as error:
         return f"not loaded: {error}"
     rng = np.random.default_rng(settings.seed)
-    folded = find_target(problem, starts, None, notes)
+    folded = find_target(problem, starts.shape[1], None)
     try:
-        for target in (Target(problem, starts), *[folded] * bool(folded.regression)):
-            points = target.project(starts)
+        for target in (Target(problem, starts.shape[1]), *[folded] * bool(folded.regression)):
+            points = target.reduction.encode(starts)
             axes = np.linalg.qr(rng.normal(size=(target.dimension, min(3, target.dimension))))[0]
             scale, stretch = (0.5 + rng.random((size,)) for size in axes.shape)
             coordinates = Coordinates(points[0], scale, axes, stretch)
-            target.load(target.full_chart(coordinates), points)
-            target.load(target.slice_chart(coordinates.slice()), points)
-            if not target.reduction:
-                target.load(replace(coordinates, funnel=_any_funnel(points[0], rng)), points)
+            funnel = Stack((_any_funnel(0 * points[0], rng),))
+            for stack in (coordinates.whole(), coordinates.slice(), coordinates.whole() + funnel):
+                target.load(stack, stack.encode(points))
     except BadRewrite as error:
         notes.append(str(error))
     return f"MISMATCH: {notes[0]}" if notes else "match, folded" if folded.regression else "match"
@@ -107,9 +106,9 @@ def against_plain_stan(posterior: Posterior, settings: Settings, work: Path) -> 
 
 
 def _how(result: aestan.Fit) -> str:
-    account, verdict = result._record.account, result._record.verdict
+    account, verdict, plan = result._record.account, result._record.verdict, result._record.plan
     return (
-        f"{account.method} ({account.reason}), ESS {verdict.ess_bulk or 0:.0f}, "
+        f"{plan.method} ({plan.reason}), ESS {verdict.ess_bulk or 0:.0f}, "
         f"{verdict.divergences} divergences, {sum(account.seconds.values()):.1f} s"
     )
 

@@ -14,7 +14,7 @@ from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.engines.base import Model
 from aestan.inputs.problem import initial_points, load_problem, read_program
-from aestan.learning.planning import first_plan
+from aestan.learning.planning import plan_auto
 from aestan.learning.presample import presample
 from aestan.sampling.target import find_target
 from benchmarks import problems
@@ -41,12 +41,12 @@ def fold_on_spectra(latent: int | None) -> str:
     data = problems.smooth_peaks().stan_data()
     problem = load_problem(read_program(problems.MODEL), data, settings, [])
     starts = initial_points(problem, None, 4, [])
-    target = find_target(problem, starts, latent, [])
-    pre = presample(target, target.project(starts), settings, [], lambda _: None)
-    plan = first_plan(target, pre, settings, [])
-    loaded = target.load(plan.chart, pre.ends)
-    original = microseconds(problem.model, target.lift(pre.ends, np.random.default_rng(1))[0][0])
-    folded = microseconds(loaded.model, loaded.encode(pre.ends)[0])
+    target = find_target(problem, starts.shape[1], latent)
+    pre = presample(target, target.reduction.encode(starts), settings, lambda _: None)
+    plan = plan_auto(target, pre, settings)
+    z = plan.stack.encode(pre.ends)
+    original = microseconds(problem.model, target.reduction.decode(pre.ends[0]))
+    folded = microseconds(target.load(plan.stack, z).model, z[0])
     return (
         f"spectra, {plan.method} at size {plan.size}: {folded:.0f} µs per gradient, against "
         f"{original:.0f} for the original: {original / folded:.1f} times cheaper"

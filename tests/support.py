@@ -87,3 +87,12 @@ def wait_for(condition, process=None):
         assert time.monotonic() < deadline
         time.sleep(0.02)
     return found
+
+
+def assert_stan_is_numpy(program, z):
+    """An emitted program against the original at the decoded points, with the stack's Jacobian."""
+    path = program.stack.path(z, np.random.default_rng(0), proven_only=True)
+    density, gradients = program.original.model.log_density(path.end)
+    found, expected = program.model.log_density(z), density + path.log_factor
+    np.testing.assert_allclose(np.diff(found[0]), np.diff(expected), rtol=1e-9, atol=1e-8)
+    np.testing.assert_allclose(found[1], path.pull(gradients), rtol=1e-7, atol=1e-8)

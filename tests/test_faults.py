@@ -35,7 +35,7 @@ def slow(write, folder):
 def mid_sampling(process, folder):
     def has_draws():
         with suppress(InputError):
-            return "pending.z" in read_record(folder / "fit.nc.partial").arrays
+            return read_record(folder / "fit.nc.partial").state.pending
 
     wait_for(has_draws, process)
 

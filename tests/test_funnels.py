@@ -1,25 +1,21 @@
 """The nonlinear coordinates of hierarchical models, against exact answers."""
 
 import re
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 import stanli
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.stats import norm
 from support import chains, loaded, matches
 
 import aestan
-from aestan.autoencoder.coordinates import Coordinates
-from aestan.autoencoder.coupled_funnel import CoupledFunnel
-from aestan.autoencoder.funnel import Funnel, Hierarchy, learned_funnel
-from aestan.learning import stacks as learning
-from aestan.learning.hierarchy import hierarchy
+from aestan.layers import Conditional, Funnel, Subspace
+from aestan.learning import planning, stacks
+from aestan.learning.funnel import learned_funnel
+from aestan.learning.hierarchy import Hierarchy, hierarchy
 from aestan.output.export import exported_program
-from aestan.sampling import target
+from aestan.sampling.target import Target
 
 CENTRED = """
 data { int J; vector[J] y; }
@@ -91,42 +87,6 @@ def fit_is_exact(fit):
     return is_exact(*(chains(fit, name) for name in ("mu", "tau", "effect")))
 
 
-def jacobian(function, at):
-    steps = 1e-6 * np.eye(len(at))
-    return (function(at + steps) - function(at - steps)).T / 2e-6
-
-
-def any_funnel(rng):
-    order = rng.permutation(7)
-    shift, rates = rng.normal(size=(7, 3)), rng.normal(size=(7, 2)) / 2
-    shift[order[:3]] = rates[order[:3]] = 0
-    return Funnel(rng.normal(size=7), order[:3], shift, order[1:3], 1 + rng.random(2), rates)
-
-
-def any_coupled_funnel(rng):
-    roots, powers = rng.normal(size=(2, 4, 9)), rng.normal(size=(2, 3)) / 2
-    shared, pulls = rng.permutation(7)[:3], rng.normal(size=(2, 4, 4))
-    return CoupledFunnel(rng.normal(size=7), shared, powers, roots @ roots.mT, pulls)
-
-
-@given(st.integers(0, 2**31), st.sampled_from([any_funnel, any_coupled_funnel]))
-def test_the_inverse_volume_and_gradient_are_those_of_the_map(seed, make):
-    rng = np.random.default_rng(seed)
-    funnel = make(rng)
-    axes = np.linalg.qr(rng.normal(size=(7, 2)))[0]
-    chart = Coordinates(rng.normal(size=7), 0.5 + rng.random(7), axes, 0.5 + rng.random(2), funnel)
-    z, slope = rng.normal(size=(2, 7))
-    theta, linear = chart.decode(z), np.log(chart.scale).sum() + np.log(chart.stretch).sum()
-
-    def density(z):
-        return chart.decode(z) @ slope + chart.log_jacobian(chart.decode(z))
-
-    np.testing.assert_allclose(chart.encode(theta), z, atol=1e-8)
-    volume = np.linalg.slogdet(jacobian(chart.decode, z))[1]
-    assert chart.log_jacobian(theta) + linear == pytest.approx(volume, abs=1e-5)
-    np.testing.assert_allclose(chart.pull(theta, slope), jacobian(density, z), atol=1e-5)
-
-
 @pytest.mark.parametrize("power", [0, 1])
 def test_a_funnel_is_learned_only_where_there_is_one(power):
     """v ~ N(0, ¼), and x ~ N(0, exp(2·power·v))."""
@@ -136,17 +96,17 @@ def test_a_funnel_is_learned_only_where_there_is_one(power):
     by_v = -4 * v + power * (white**2 - 1).sum(axis=1, keepdims=True)
     gradients = np.hstack([by_v, -white * np.exp(-power * v)])
     first = np.zeros(1, int)
-    funnel = learned_funnel(points, gradients, Hierarchy(first, first, [slice(1, 21)]))
+    funnel = learned_funnel(points, gradients, Hierarchy(first, first, [slice(1, 21)], first[:0]))
     assert (funnel is not None) == bool(power)
     if funnel:  # the gradient's variance is 44 as it stands, and 4 without the funnel
-        assert funnel.pull(points, gradients)[:, 0].var() < 8
+        assert funnel.pull(funnel.encode(points), gradients)[:, 0].var() < 8
 
 
 def test_declarations_tell_the_shared_parameters_from_the_local(write):
     model = write("""parameters {
       vector[40] a; real m; vector<lower=0>[2] s; vector[0] none; vector[2] b; simplex[6] w;
     } model { a ~ std_normal(); }""")
-    found = hierarchy(loaded(model)[0])
+    found = hierarchy(Target(loaded(model)[0], 50))
     assert sorted(found.shared) == [40, 41, 42, 43, 44]
     assert sorted(found.possible_gauges) == [40, 41, 42]
     assert found.groups == [slice(45, 50), slice(0, 40)]
@@ -165,8 +125,12 @@ def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatc
     density = loaded(model, DATA)[0].model.log_density(theta)[0]
     assert np.ptp(fit._record.stats["lp"][0] - density) < 1e-4
 
-    for finder in ("learned_funnel", "probed_funnel"):
-        monkeypatch.setattr(learning, finder, lambda *_: None)
+    for module, finder in (
+        (stacks, "learned_funnel"),
+        (stacks, "independent_effects"),
+        (planning, "coupled_effects"),
+    ):
+        monkeypatch.setattr(module, finder, lambda *_: None)
     linear = aestan.fit(model, DATA, engine="embedded", seed=1)
     assert fit._record.verdict.ess_bulk > 3 * linear._record.verdict.ess_bulk
 
@@ -174,22 +138,14 @@ def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatc
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 def test_a_given_size_keeps_the_funnel(write):
     fit = aestan.fit(write(CENTRED), DATA, latent=5, seed=1)
-    assert "5 of 62 parameters; linear, trained by Keras; local scales follow" in str(fit)
+    assert re.search("5 of 62 parameters; linear, .*Keras.*; local scales follow", str(fit))
     assert fit_is_exact(fit)
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 def test_a_program_without_the_volume_term_is_dropped(write, monkeypatch):
-    emitted = target.rotation_decoder
-
-    def without_volume(chart):
-        decoder = emitted(chart)
-        if not chart.funnel:
-            return decoder
-        rates = 0 * decoder.weights["total_rates"]
-        return replace(decoder, weights=decoder.weights | {"total_rates": rates})
-
-    monkeypatch.setattr(target, "rotation_decoder", without_volume)
+    for layer in (Conditional, Funnel):
+        monkeypatch.setattr(layer, "log_jacobian", lambda *_: 0.0)
     assert "its density differs" in str(aestan.fit(write(CENTRED), DATA, seed=1))
 
 
@@ -203,7 +159,7 @@ def test_it_is_resumed_and_exported_with_its_funnel(write, folder):
     assert fit_is_exact(fit)
 
     text = exported_program(fit._record, loaded(model, DATA)[0].program)
-    without_volume = re.sub(r"target \+= \w+volume;", "", text)
+    without_volume = re.sub(r"target \+= \w+log_jacobian;", "", text)
     for code in (text, without_volume):
         alone = stanli.Model(stan_code=code, data=DATA).sample(seed=1, refresh=0)
         assert is_exact(*(alone.draws(name) for name in ("mu", "tau", "effect"))) == (code is text)
@@ -216,8 +172,21 @@ def test_neals_funnel_is_right_or_fails_aloud(write, seed):
     assert not fit.ok or matches(chains(fit, "v"), 0, 3)
 
 
+@pytest.fixture
+def only_coupled(monkeypatch):
+    """Without the cheaper layers from curvature, which would do for these effects."""
+    monkeypatch.setattr(stacks, "independent_effects", lambda *_: None)
+
+
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_a_deep_funnel_of_crossed_effects_is_exact(write, engine):
+def test_a_deep_funnel_of_crossed_effects_is_exact(write):
+    fit = aestan.fit(write(CROSSED), TABLE, seed=1)
+    assert fit.ok
+    assert crossed_is_exact(partial(chains, fit))
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_crossed_effects_are_whitened_together_as_a_fallback(write, engine, only_coupled):
     fit = aestan.fit(write(CROSSED), TABLE, engine=engine, seed=1)
     assert "whitened together" in str(fit)
     assert fit.ok
@@ -225,7 +194,7 @@ def test_a_deep_funnel_of_crossed_effects_is_exact(write, engine):
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_a_coupled_funnel_is_resumed_and_exported(write, folder):
+def test_a_coupled_funnel_is_resumed_and_exported(write, folder, only_coupled):
     model, output = write(CROSSED), folder / "fit.nc"
     aestan.fit(model, TABLE, output=output, seed=2)
     fit = aestan.resume(output, draws=1000, data=TABLE)
@@ -236,3 +205,51 @@ def test_a_coupled_funnel_is_resumed_and_exported(write, folder):
     assert crossed_is_exact(
         stanli.Model(stan_code=text, data=TABLE).sample(seed=1, refresh=0).draws
     )
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mass_in_a_funnels_neck_is_found(write, seed):
+    program = CENTRED.replace("lognormal(-1, 0.5)", "cauchy(0, 5)")
+    y = np.random.default_rng(1).normal(0, 1.3, 25)
+    tau = np.arange(0.0005, 5, 0.001)
+    variance = 1 + tau**2  # of y given mu, which is then integrated out
+    precision = 1 / 4 + len(y) / variance
+    density = (y.sum() / variance) ** 2 / precision - y @ y / variance
+    density -= len(y) * np.log(variance) + np.log(precision)
+    weights = np.exp((density - density.max()) / 2) / (25 + tau**2)
+    neck = tau[np.searchsorted(np.cumsum(weights) / weights.sum(), 0.02)]
+    fit = aestan.fit(write(program), {"J": len(y), "y": y}, seed=seed)
+    assert fit.ok
+    assert matches(chains(fit, "tau") < neck, 0.02, 0.14)
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_a_regression_with_group_effects_is_folded_and_straightened(write, engine):
+    model = write("""
+    data { int N; int K; int J; matrix[N, K] X; array[N] int group; vector[N] y; }
+    parameters { real<lower=0> tau; vector[K] beta; vector[J] effect; }
+    model {
+      tau ~ lognormal(-1, 0.7);
+      beta ~ normal(0, 1);
+      effect ~ normal(0, tau);
+      y ~ normal(X * beta + effect[group], 1);
+    }""")
+    rng = np.random.default_rng(0)
+    X, group = rng.normal(size=(80, 3)) @ rng.normal(size=(3, 12)), np.arange(80) % 40
+    y = X @ rng.normal(size=12) + rng.normal(0, 0.4, 40)[group] + rng.normal(size=80)
+    data = {"N": 80, "K": 12, "J": 40, "X": X, "group": group + 1, "y": y}
+    fit = aestan.fit(model, data, engine=engine, seed=1)
+    assert "local scales follow the shared parameters; beta folded" in str(fit)
+    assert fit._record.state.planned_reduction.has(Subspace)
+
+    design, tau = np.hstack([X, np.eye(40)[group]]), np.exp(np.linspace(-5, 2, 300))[:, None]
+    prior, pull = np.hstack([np.ones((300, 12)), np.tile(tau**2, 40)]), y @ design
+    covariance = np.linalg.inv(design.T @ design + np.eye(52) / prior[:, None])
+    means = covariance @ pull
+    density = np.linalg.slogdet(covariance)[1] - np.log(prior).sum(axis=1) + means @ pull
+    density = density / 2 + norm.logpdf(np.log(tau[:, 0]), -1, 0.7)
+    variances = np.hstack([0 * tau, covariance.diagonal(axis1=1, axis2=2)])
+    exact = mixed(np.hstack([tau, means]), variances, np.exp(density - density.max()))
+    draws = [np.atleast_3d(chains(fit, name)) for name in ("tau", "beta", "effect")]
+    assert matches(np.concatenate(draws, axis=2), *exact)

@@ -11,10 +11,10 @@ import aestan
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
 from aestan.inputs.problem import with_cases
-from aestan.learning import live_rows
-from aestan.learning import planning as plan
-from aestan.pipeline.fallback import next_plan
+from aestan.learning import live_rows, planning
+from aestan.pipeline.fallback import FALLBACKS, Outcome, next_plan
 from aestan.sampling import draws
+from aestan.sampling.plan import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*transitions diverged")
 
@@ -45,7 +45,7 @@ def exact_moments(log_link=log_expit):
 @pytest.fixture(autouse=True)
 def any_run_is_long_enough(monkeypatch):
     monkeypatch.setattr(live_rows, "_SHORTEST_RUN", 0)
-    monkeypatch.setattr(plan, "_best_latent", lambda *_: None)
+    monkeypatch.setattr(planning._Learner, "cheapest_slice", lambda *_: None)
 
 
 def fitted(write, program=LOGIT, **options):
@@ -54,7 +54,7 @@ def fitted(write, program=LOGIT, **options):
 
 
 def force_rows(monkeypatch, rows):
-    monkeypatch.setattr(plan, "live_rows", lambda *_: np.array(rows))
+    monkeypatch.setattr(planning, "live_rows", lambda *_: np.array(rows))
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_the_correction_restores_rows_that_matter(write, monkeypatch):
     data = separated()
     margins = data["X"] @ exact_moments()[0] * (2 * data["y"] - 1)
     force_rows(monkeypatch, np.delete(np.arange(300), np.argmin(margins)))
-    monkeypatch.setattr("aestan.pipeline.run.next_plan", lambda *_: None)
+    monkeypatch.setattr("aestan.pipeline.flow.next_plan", lambda *_: None)
     fit = fitted(write, draws=4000)
     assert fit._record.verdict.acceptance < 0.9
     assert matches(chains(fit, "beta"), *exact_moments())
@@ -90,17 +90,19 @@ def test_too_few_rows_fall_back_on_all(write, monkeypatch):
 
 
 def test_divergences_shorten_the_steps_before_they_bring_back_the_rows():
-    first = plan.Plan("full", "", 1, None, None, None, None, rows=np.arange(3))
+    first = Plan("full", "", 1, corrected=True, rows=np.arange(3))
     diverged = Verdict(ess_bulk=3000, ess_tail=3000, diverged_often=True, failures=["diverged"])
-    second = next_plan(first, diverged, None, None, Settings(1))
+    second = next_plan(FALLBACKS, Outcome(first, diverged, None, None, Settings(1)))
     assert second.rows is first.rows
     assert second.adapt_delta == 0.95
-    assert next_plan(second, diverged, None, None, Settings(1)).rows is None
+    assert next_plan(FALLBACKS, Outcome(second, diverged, None, None, Settings(1))).rows is None
 
 
 def test_rows_far_from_zero_stay_where_the_link_is_not_flat(write, monkeypatch):
-    covers, answers = live_rows._covers, []
-    monkeypatch.setattr(live_rows, "_covers", lambda *a: answers.append(covers(*a)) or answers[-1])
+    covers, answers = live_rows.can_correct, []
+    monkeypatch.setattr(
+        live_rows, "can_correct", lambda *a: answers.append(covers(*a)) or answers[-1]
+    )
     data, mean, sd = linear_problem(rows=200)
     fit = aestan.fit(write(LINEAR), data, seed=1, autoencoder="pca")
     assert set(answers) == {False}
@@ -124,7 +126,7 @@ def test_it_resumes_on_the_same_rows_and_derives_from_all(write, folder):
     first = fitted(write, program, output=folder / "fit.nc")
     fit = aestan.resume(folder / "fit.nc", draws=2000, data=separated())
     assert fit._record.stats["mh_accepted"].shape == (4, 2000)
-    np.testing.assert_array_equal(*(f._record.arrays["plan.rows"] for f in (first, fit)))
+    np.testing.assert_array_equal(*(f._record.plan.rows for f in (first, fit)))
     np.testing.assert_allclose(chains(fit, "eta"), chains(fit, "beta") @ separated()["X"].T)
     assert matches(chains(fit, "beta"), *exact_moments())
 

@@ -8,14 +8,14 @@ from scipy.special import ndtr
 from support import matches
 
 from aestan.autoencoder import directions, misfit
-from aestan.autoencoder.coordinates import Coordinates
-from aestan.autoencoder.misfit import Presamples, Subspace
+from aestan.autoencoder.misfit import Directions, Presamples
 from aestan.autoencoder.reconstruction import fit_reconstruction
 from aestan.diagnostics.agreement import agreement, moments
 from aestan.diagnostics.convergence import convergence, ess_mean
 from aestan.diagnostics.weights import heavy_tailed, pareto_k, predicted_acceptance
+from aestan.layers import Subspace
 from aestan.sampling.correction import independence_chains
-from aestan.sampling.reduction import Reduction, row_space
+from aestan.sampling.regression import row_space
 
 SEEDS = st.integers(0, 2**31)
 
@@ -109,7 +109,7 @@ def test_a_skewed_parameter_does_not_run_away_with_its_scale():
         samples = Presamples(np.hstack([skewed, others]), gradients)
         train, held_out = samples.split()
         for found in (misfit.refined(samples, 1), misfit.closed_form(train, 1, rounds=6)):
-            yield misfit.misfit_in(misfit.whitened(found, train), held_out)
+            yield misfit.misfit_in(misfit.whitened(found, train).whole(), held_out)
 
     guarded, unguarded = np.max([list(misfits(seed)) for seed in range(300)], axis=0)
     # Rescaling alone leaves about 2. One per parameter would be no fit at all.
@@ -121,8 +121,8 @@ def test_the_closed_form_recovers_a_low_rank_gaussian():
     subspace = misfit.closed_form(samples, 3, rounds=30)
     curve = misfit.misfit_by_size(subspace, samples)
     assert curve[3] < 0.01 < 1 < curve[2]
-    decode = misfit.whitened(subspace, samples).dense().decode
-    whitened = np.linalg.solve(decode.weights, np.linalg.solve(decode.weights, covariance).T)
+    root = misfit.whitened(subspace, samples).whole().push(np.eye(30)).T
+    whitened = np.linalg.solve(root, np.linalg.solve(root, covariance).T)
     np.testing.assert_allclose(np.linalg.eigvalsh(whitened), 1, atol=0.1)
 
 
@@ -130,7 +130,9 @@ def test_keras_lowers_the_misfit_of_a_poor_start():
     rng = np.random.default_rng(0)
     samples, _ = gaussian(rng)
     best = misfit.closed_form(samples, 3, rounds=30)
-    poor = Subspace(best.scale, np.linalg.qr(best.directions + 0.05 * rng.normal(size=(30, 3)))[0])
+    poor = Directions(
+        best.scale, np.linalg.qr(best.directions + 0.05 * rng.normal(size=(30, 3)))[0]
+    )
     trained, training = misfit.keras_trained(poor, samples, seed=1)
     assert misfit.misfit_by_size(trained, samples)[3] < misfit.misfit_by_size(poor, samples)[3] / 5
     assert min(training.held_out) < training.held_out[0]
@@ -156,27 +158,19 @@ def test_a_tail_that_leaves_the_sd_uncertain_is_heavy_whatever_its_pareto_k():
     assert heavy_tailed(-np.log(ndtr(normal))).mean() < 0.05
 
 
-@given(SEEDS, st.integers(0, 6))
-def test_coordinates_are_one_map_in_every_form(seed, rank):
-    rng = np.random.default_rng(seed)
-    axes = np.linalg.qr(rng.normal(size=(6, 6)))[0][:, :rank]
-    found = Coordinates(rng.normal(size=6), rng.uniform(0.1, 9, 6), axes, rng.uniform(0.1, 9, rank))
-    x, dense = rng.normal(size=(3, 6)), found.dense()
-    for back in (found.encode(found.decode(x)), dense.encode(found.decode(x))):
-        np.testing.assert_allclose(back, x, atol=1e-9)
-    np.testing.assert_allclose(found.pull(x, x), x @ dense.decode.weights, atol=1e-9)
-    np.testing.assert_allclose(found.slice().decode(x @ axes), found.decode(x - found.residual(x)))
-
-
 @given(SEEDS, st.integers(1, 12), st.integers(1, 8))
 def test_a_reduction_leaves_the_linear_predictor_alone(seed, rows, size):
     rng = np.random.default_rng(seed)
     design = rng.normal(size=(rows, size)) * 10.0 ** rng.integers(-3, 4, size)
     location, scale = rng.normal(size=size), rng.uniform(0.5, 2, size)
-    reduction = Reduction(1, location, scale, row_space(design * scale, 1))
+    basis = row_space(design * scale, 1)
+    if basis is None:
+        assert np.ptp(np.log10(np.linalg.norm(design * scale, axis=0))) >= 6
+        return
+    reduction = Subspace(1, location, scale, basis, True)
     assert reduction.dropped == max(0, size - rows)
     theta = rng.normal(size=(2, size + 2))
-    again = reduction.lift(reduction.project(theta), rng)[0]
+    again = reduction.propose(reduction.encode(theta), rng, True)[0]
     np.testing.assert_allclose(again[:, 1:-1] @ design.T, theta[:, 1:-1] @ design.T, atol=1e-8)
     np.testing.assert_array_equal(again[:, [0, -1]], theta[:, [0, -1]])
 

@@ -7,8 +7,7 @@ from support import LINEAR, LOGISTIC, chains, digits, linear_problem, matches
 
 import aestan
 from aestan import AestanWarning, InputError
-from aestan.diagnostics.check import missed_mode
-from aestan.learning import planning as plan
+from aestan.learning import planning
 
 UNFOLDABLE = LINEAR.replace("X * beta", "(beta' * X')'")
 TWO_MODES = """parameters { real a; vector[3] b; }
@@ -39,7 +38,7 @@ def test_linear_regression(write, model, options):
     assert fit.method == options.get("method", fit.method)
     assert fit.latent == min(options.get("latent", fit.latent), 30)
     assert ("lowered" in str(fit)) == (options.get("latent") == 99)
-    assert ("trained by Keras" in str(fit)) == (options.get("latent") == 6)
+    assert ("Keras" in str(fit)) == (options.get("latent") == 6)
     assert matches(chains(fit, "beta"), mean, sd)
 
 
@@ -99,7 +98,8 @@ def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch)
     fit = aestan.fit(write(LINEAR), data, **options)
     assert matches(chains(fit, "beta"), mean, sd)
 
-    monkeypatch.setattr(plan._Screen, "judge", lambda *_: (0.9, True))
+    monkeypatch.setattr(planning._Learner, "_judged", lambda *_: (0.9, True))
+    monkeypatch.setattr(planning.Screen, "unreached", lambda *_: 0.0)
     fit = aestan.fit(LOGISTIC, digits(), **options)
     assert fit.ok
     assert "full: the latent run failed its check" in str(fit)
@@ -173,13 +173,6 @@ def test_two_modes_fail_the_check(write):
         fit = aestan.fit(write(TWO_MODES), inits=[{"a": a} for a in (-2, -1, 1, 2)], seed=1)
     assert not fit.ok
     assert any("chains disagree" in str(warning.message) for warning in told)
-
-
-def test_a_mode_that_only_earlier_chains_saw_is_reported():
-    points = np.random.default_rng(0).normal(size=(4, 100, 1))
-    density = -(points[..., 0] ** 2) / 2
-    assert missed_mode(points, density, np.array([[30.0]]), np.array([-1.0]))
-    assert not missed_mode(points, density, np.array([[30.0], [1.0]]), np.array([-450.0, -0.5]))
 
 
 def test_inits_reach_a_support_that_random_ones_miss(write):

@@ -150,14 +150,14 @@ def test_the_exported_program_runs_alone_and_its_header_is_true(write, folder, e
     assert matches(beta, mean, sd) != is_slice
 
 
-def test_the_exported_keras_model_is_the_autoencoder(marked_up, folder):
+def test_the_exported_keras_model_is_the_autoencoder(marked_up, folder, monkeypatch):
+    monkeypatch.setenv("KERAS_BACKEND", "jax")
     write_export(marked_up._record, folder)
     import keras
 
     encoder, decoder = keras.saving.load_model(folder / "autoencoder.keras").layers
     z = np.random.default_rng(0).normal(size=(3, 5))
-    weights = marked_up._record.under("plan.autoencoder.decode")
-    np.testing.assert_allclose(decoder(z), z @ weights["weights"].T + weights["bias"], atol=1e-4)
+    np.testing.assert_allclose(decoder(z), marked_up._record.plan.autoencoder.decode(z), atol=1e-4)
     np.testing.assert_allclose(encoder(decoder(z)), z, atol=0.01)
 
 

@@ -10,6 +10,7 @@ from support import LINEAR, as_json, chains, linear_problem, matches, run
 
 import aestan
 from aestan import InputError
+from aestan.storage.schema import FORMAT_VERSION
 
 NOISY = LINEAR + "generated quantities { real noise = normal_rng(0, 1); }"
 STORED = Path(__file__).parent / "fixtures"
@@ -109,7 +110,7 @@ def test_format_1_opens_whole(stored):
 @pytest.mark.parametrize("command", ["summary", "report", "export", "resume"])
 def test_a_newer_format_is_refused(stored, command):
     with h5py.File(stored / "format-1.nc", "r+") as file:
-        file.attrs["aestan_format_version"] = 2
+        file.attrs["aestan_format_version"] = FORMAT_VERSION + 1
     done = run(command, stored / "format-1.nc")
     assert done.returncode == 2
     assert "Upgrade aestan" in done.stderr

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import LINEAR, chains, linear_problem, loaded, matches
+from support import LINEAR, assert_stan_is_numpy, chains, linear_problem, loaded, matches
 
 import aestan
 from aestan import InputError
-from aestan.autoencoder.coordinates import Coordinates
+from aestan.autoencoder.misfit import Coordinates
 from aestan.sampling import target as targets
 from aestan.sampling.target import BadRewrite, Target, find_target
 
@@ -78,18 +78,18 @@ def random_coordinates(points, rank=3):
     )
 
 
-def assert_same_density(target, chart, points):
-    program = target.load(chart, points)
-    z = program.encode(points)
-    expected, found = target._original_density(program, z), program.model.log_density(z)
-    np.testing.assert_allclose(np.diff(found[0]), np.diff(expected[0]), rtol=1e-9, atol=1e-8)
-    np.testing.assert_allclose(found[1], expected[1], rtol=1e-7, atol=1e-8)
+def assert_same_density(target, stack, points):
+    z = stack.encode(points)
+    program = target.load(stack, z)
+    assert_stan_is_numpy(program, z)
     return program
 
 
 def test_every_constraint(write, engine):
     problem, starts = loaded(write(every_kind()), engine=engine)
-    assert_same_density(Target(problem, starts), random_coordinates(starts), starts)
+    assert_same_density(
+        Target(problem, starts.shape[1]), random_coordinates(starts).whole(), starts
+    )
 
 
 def test_stochastic_matrices_and_jacobian_statements(write, engine):
@@ -117,9 +117,8 @@ def test_tuples_and_complex_numbers(write, cmdstan):
     [
         (ONLY_CMDSTAN, "tuples"),
         ("parameters { complex c; }", "complex numbers"),
-        ("parameters { real a; } generated quantities { tuple(real, int) t = (a, 1); }", "tuples"),
     ],
-    ids=range(3),
+    ids=range(2),
 )
 def test_the_embedded_engine_names_what_it_lacks(write, model, feature):
     with pytest.raises(InputError, match=f"cannot run {feature}.*--engine cmdstan"):
@@ -147,6 +146,7 @@ def regression_data(rows=6, size=9):
 
 PRIOR = "beta ~ normal(0, 2);"
 LIKELIHOOD = "y ~ normal(X * beta, sigma);"
+SUMMED = "real lprior = 0; lprior += normal_lpdf(beta | 0, 3);"
 FOLDED = [
     (PRIOR + "y ~ student_t(3, alpha + X * beta, sigma);", ""),
     (PRIOR + "y ~ normal(mu, sigma);", "vector[N] mu = alpha - T * beta;"),
@@ -165,7 +165,12 @@ FOLDED = [
     ("beta ~ normal(scales - 1, four * scales);" + LIKELIHOOD, ""),
     ("beta ~ normal(1, 2 * sigma);" + LIKELIHOOD, ""),
     ("for (k in 1:K) { beta[k] ~ normal(-1, four); }" + LIKELIHOOD, ""),
-    ("target += lprior;" + LIKELIHOOD, "real lprior = 0; lprior += normal_lpdf(beta | 0, 3);"),
+    ("target += lprior;" + LIKELIHOOD, SUMMED),
+    ("target += normal_lpdf(beta | 0, 3) - 2 * cauchy_lccdf(0 | 0, sigma);" + LIKELIHOOD, ""),
+    (
+        "target += (lprior + normal_lpdf(y | X * beta, 1));",
+        "real lprior = normal_lpdf(beta | 0, 3);",
+    ),
 ]
 ONLY_IN_SLICES = [
     "beta ~ double_exponential(0, 1);" + LIKELIHOOD,
@@ -173,20 +178,36 @@ ONLY_IN_SLICES = [
     PRIOR + "beta[2:K] ~ normal(beta[1:(K - 1)], 1);" + LIKELIHOOD,
     "if (alpha > 0) beta ~ normal(0, 1);" + LIKELIHOOD,
     "for (k in 2:K) beta[k] ~ normal(0, 1);" + LIKELIHOOD,
+    *(
+        statements + LIKELIHOOD
+        for statements in (
+            "target += four * normal_lpdf(beta | 0, 1);",
+            "target += 1 - normal_lpdf(beta | 0, 9);",
+            "target += normal_lpdf(beta | 0, 1) + y;",
+            "target += log_mix(0.5, normal_lpdf(beta | 0, 1), -50);",
+            PRIOR + "target += target();",
+            SUMMED,
+            SUMMED + "target += lprior; target += lprior;",
+            SUMMED + "lprior *= 2; target += lprior;",
+            SUMMED + "lprior = 0; target += lprior;",
+            SUMMED + "if (N > 99) target += lprior;",
+            SUMMED + "for (n in 1:2) target += lprior;",
+            "real lprior = 0; target += lprior; lprior += normal_lpdf(beta | 0, 3);",
+            "vector[2] both = zeros_vector(2); both += normal_lpdf(beta | 0, 3); target += both;",
+        )
+    ),
 ]
 
 
 @pytest.mark.parametrize(("model", "transformed"), FOLDED + [(m, "") for m in ONLY_IN_SLICES])
 def test_regressions_fold_as_people_write_them(write, model, transformed):
     problem, starts = loaded(write(regression(model, transformed)), regression_data(40, 30))
-    notes = []
-    target = find_target(problem, starts, None, notes)
-    assert target.regression.fold.coefficients.name == "beta"
-    assert (target.regression.fold.prior is None) == (model in ONLY_IN_SLICES)
-    assert not notes
-    points = target.project(starts)
-    chart = target.slice_chart(random_coordinates(points).slice())
-    assert "ae_folded_" in assert_same_density(target, chart, points).program.text
+    target = find_target(problem, starts.shape[1], None)
+    assert target.regression.coefficients == "beta"
+    assert (target.regression.scale is None) == (model in ONLY_IN_SLICES)
+    points = target.reduction.encode(starts)
+    stack = target.turned(random_coordinates(points).slice(), 3)
+    assert "ae_folded_" in assert_same_density(target, stack, points).program.text
 
 
 @pytest.mark.parametrize(
@@ -194,10 +215,10 @@ def test_regressions_fold_as_people_write_them(write, model, transformed):
 )
 def test_directions_are_dropped_only_under_a_fixed_prior(write, prior, dropped):
     problem, starts = loaded(write(regression(f"beta ~ {prior};" + LIKELIHOOD)), regression_data())
-    target = find_target(problem, starts, None, [])
-    assert target.reduction.dropped == dropped
-    points = target.project(starts)
-    assert_same_density(target, target.full_chart(random_coordinates(points)), points)
+    target = find_target(problem, starts.shape[1], None)
+    assert target.parameters - target.dimension == dropped
+    points = target.reduction.encode(starts)
+    assert_same_density(target, random_coordinates(points).whole(), points)
 
 
 def test_a_wrong_fold_is_dropped_with_a_note(write, monkeypatch):
@@ -220,4 +241,4 @@ def test_a_wrong_rewrite_is_caught(write, monkeypatch):
     )
     monkeypatch.setattr("aestan.stan.constraints._bounded", lambda value, _: f"exp({value})")
     with pytest.raises(BadRewrite, match="density differs"):
-        Target(problem, starts).load(random_coordinates(starts), starts)
+        Target(problem, 3).load(random_coordinates(starts).whole(), starts)

@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aestan.autoencoder.coordinates import AnyFunnel, Coordinates
 from aestan.autoencoder.directions import top_directions
 from aestan.autoencoder.network import Training
+from aestan.autoencoder.whitening import whitening
 from aestan.common.arrays import Array
+from aestan.layers import Scale, Stretch, Subspace
+from aestan.layers.stack import Stack
 
 _HELD_OUT_SHARE = 0.25
 _RIDGE = 1e-3
@@ -44,11 +46,10 @@ class Presamples:
             Presamples(self.points[cut:], self.gradients[cut:]),
         )
 
-    def straightened(self, funnel: AnyFunnel | None) -> "Presamples":
-        """As the linear layer sees them, behind the funnel."""
-        if funnel is None:
-            return self
-        return Presamples(funnel.encode(self.points), funnel.pull(self.points, self.gradients))
+    def behind(self, stack: Stack) -> "Presamples":
+        """As the layers before this stack see them."""
+        path = stack.path(z := stack.encode(self.points))
+        return Presamples(z, path.pull(self.gradients))
 
     def standardised(self, scale: Array) -> tuple[Array, Array]:
         """x and h, both centred."""
@@ -59,14 +60,48 @@ class Presamples:
 
 
 @dataclass(frozen=True)
-class Subspace:
+class Directions:
     """s, and V with its columns in order of falling misfit."""
 
     scale: Array
     directions: Array
 
-    def first(self, count: int) -> "Subspace":
-        return Subspace(self.scale, self.directions[:, :count])
+    def first(self, count: int) -> "Directions":
+        return Directions(self.scale, self.directions[:, :count])
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A mean and a scale for each value, and a few orthonormal axes, each with its stretch."""
+
+    mean: Array
+    scale: Array
+    axes: Array
+    stretch: Array
+
+    @property
+    def rank(self) -> int:
+        return len(self.stretch)
+
+    def keeping(self, chosen: Array) -> "Coordinates":
+        return replace(self, axes=self.axes[:, chosen], stretch=self.stretch[chosen])
+
+    def whole(self) -> Stack:
+        """All directions, as near to N(0, I) as the pre-samples could tell."""
+        stretch = (Stretch(self.axes, self.stretch),) if self.rank else ()
+        return Stack((*stretch, Scale(self.mean, self.scale)))
+
+    def subspace(self) -> Subspace:
+        return Subspace(0, self.mean, self.scale, self.axes, False)
+
+    def slice(self) -> Stack:
+        """The axes alone."""
+        return Stack((Scale(np.zeros(self.rank), self.stretch), self.subspace()))
+
+
+def diagonal(samples: Presamples) -> Coordinates:
+    mean, scale = samples.points.mean(axis=0), balanced_scale(samples.points, samples.gradients)
+    return Coordinates(mean, scale, np.zeros((len(mean), 0)), np.zeros(0))
 
 
 def balanced_scale(points: Array, gradients: Array, fallback: Array | float = 1.0) -> Array:
@@ -79,7 +114,7 @@ def balanced_scale(points: Array, gradients: Array, fallback: Array | float = 1.
 
 def closed_form(
     samples: Presamples, size: int, rounds: int, scale: Array | None = None
-) -> Subspace:
+) -> Directions:
     """Alternate between the best V for s and the best s for V."""
     if scale is None:
         scale = balanced_scale(samples.points, samples.gradients)
@@ -92,10 +127,10 @@ def closed_form(
         if np.abs(np.log(precision)).max() < 0.01:
             break
         scale = scale / np.sqrt(precision)
-    return Subspace(scale, directions)
+    return Directions(scale, directions)
 
 
-def refined(samples: Presamples, size: int) -> Subspace:
+def refined(samples: Presamples, size: int) -> Directions:
     """Several rounds, unless held-out draws much prefer none.
 
     Where V holds a whole parameter that is far from Gaussian, its scale can grow without bound.
@@ -103,11 +138,11 @@ def refined(samples: Presamples, size: int) -> Subspace:
     train, held_out = samples.split()
     rough = closed_form(train, size, rounds=0)
     fine = closed_form(train, size, rounds=6)
-    before, after = (misfit_in(whitened(found, train), held_out) for found in (rough, fine))
+    before, after = (misfit_in(whitened(found, train).whole(), held_out) for found in (rough, fine))
     return fine if after < 2 * before else rough
 
 
-def keras_trained(start: Subspace, samples: Presamples, seed: int) -> tuple[Subspace, Training]:
+def keras_trained(start: Directions, samples: Presamples, seed: int) -> tuple[Directions, Training]:
     """Train on from the closed form, with early stopping on the held-out pre-samples."""
     from aestan.autoencoder import keras_models
 
@@ -115,23 +150,16 @@ def keras_trained(start: Subspace, samples: Presamples, seed: int) -> tuple[Subs
     cut = len(samples.split()[0])
     train = np.random.default_rng(seed).permutation(pairs[:cut])
     factors, directions, training = keras_models.train_misfit(start.directions, train, pairs[cut:])
-    return Subspace(start.scale * factors, np.linalg.qr(directions)[0]), training
+    return Directions(start.scale * factors, np.linalg.qr(directions)[0]), training
 
 
-def whitened(subspace: Subspace, samples: Presamples) -> Coordinates:
+def whitened(subspace: Directions, samples: Presamples) -> Coordinates:
     """Solve S·cov(Vᵀh)·S = cov(Vᵀx), whose eigenvectors and values give the axes and stretches."""
     scale, directions = subspace.scale, subspace.directions
     size = directions.shape[1]
     x, h = (part @ directions for part in samples.standardised(scale))
     spread, curvature = (part.T @ part / len(part) + _SHRINKAGE * np.eye(size) for part in (x, h))
-    # With curvature = L·Lᵀ, S = L⁻ᵀ·(Lᵀ·spread·L)^½·L⁻¹.
-    values, vectors = np.linalg.eigh(curvature)
-    root = vectors * np.sqrt(np.maximum(values, _SHRINKAGE))
-    inner, inner_vectors = np.linalg.eigh(root.T @ spread @ root)
-    half = (root / np.maximum(values, _SHRINKAGE)) @ inner_vectors
-    half *= np.maximum(inner, _SHRINKAGE**2) ** 0.25
-    variance, turn = np.linalg.eigh(half @ half.T)
-    stretch = np.sqrt(np.maximum(variance, 1e-14 * variance.max(initial=0)))
+    turn, stretch = whitening(spread, curvature, _SHRINKAGE)
     order = np.argsort(-np.abs(np.log(stretch)), kind="stable")
     axes = directions @ turn[:, order]
 
@@ -140,19 +168,17 @@ def whitened(subspace: Subspace, samples: Presamples) -> Coordinates:
     return Coordinates(mean, scale, axes, stretch[order])
 
 
-def misfit_by_size(subspace: Subspace, samples: Presamples) -> Array:
+def misfit_by_size(subspace: Directions, samples: Presamples) -> Array:
     """The mean of ‖P·r‖² with the first 0, 1, ..., d directions in V."""
     misfit = np.add(*samples.standardised(subspace.scale))
     explained = np.cumsum(((misfit @ subspace.directions) ** 2).mean(axis=0))
     return np.maximum((misfit**2).sum(axis=1).mean() - np.concatenate([[0], explained]), 0)
 
 
-def misfit_in(coordinates: Coordinates, samples: Presamples) -> float:
-    """The mean of ‖r‖² in the learned coordinates: how far from N(0, I) the posterior is there."""
-    misfit = coordinates.encode(samples.points) + coordinates.pull(
-        samples.points, samples.gradients
-    )
-    return float(misfit.var(axis=0).sum())
+def misfit_in(stack: Stack, samples: Presamples) -> float:
+    """The mean of ‖r‖² behind a stack: how far from N(0, I) the posterior is there."""
+    seen = samples.behind(stack)
+    return float((seen.points + seen.gradients).var(axis=0).sum())
 
 
 def validated(coordinates: Coordinates, held_out: Presamples) -> Coordinates:
@@ -160,7 +186,6 @@ def validated(coordinates: Coordinates, held_out: Presamples) -> Coordinates:
 
     Most axes share one factor of shrinkage. Those that stand out from it go by the new draws.
     """
-    held_out = held_out.straightened(coordinates.funnel)
     x, h = (part @ coordinates.axes for part in held_out.standardised(coordinates.scale))
     learned = np.log(coordinates.stretch)
     seen = np.log(balanced_scale(x, h, coordinates.stretch))

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import aestan
-from aestan.cli.main import CHECK_FAILED, DONE, INTERRUPTED
 from aestan.common.settings import AUTOENCODERS, ENGINES, METHODS
 
 if TYPE_CHECKING:
     from aestan.output.result import Fit
 
+DONE, FAILED, BAD_INPUT, CHECK_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 _ROWS = 20
 
 option = click.option

@@ -10,9 +10,8 @@ from typing import NoReturn
 
 import click
 
+from aestan.cli.commands import BAD_INPUT, DONE, FAILED, INTERRUPTED, cli
 from aestan.common.errors import AestanError, AestanWarning, InputError
-
-DONE, FAILED, BAD_INPUT, CHECK_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 
 
 def main() -> NoReturn:
@@ -30,8 +29,6 @@ def main() -> NoReturn:
 
 
 def _status() -> int:
-    from aestan.cli.commands import cli
-
     try:
         return int(cli.main(prog_name="aestan", standalone_mode=False) or DONE)
     except click.ClickException as error:

@@ -1,16 +1,22 @@
-"""The array type of the package, and work spread over the cores."""
+"""The array type of the package, random streams, and work spread over the cores."""
 
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
+    """A stream for one purpose, which no `default_rng(n)` behind a user's simulated data shares."""
+    return np.random.default_rng([seed, number, *f"aestan {purpose}".encode()])
 
 
 def cores() -> int:

@@ -3,7 +3,7 @@
 import math
 import numbers
 import secrets
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from aestan.common import limits
@@ -27,7 +27,7 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Settings:
-    """They are stored with the fit, as JSON. None for `latent` or `warmup` means automatic."""
+    """None for `latent` or `warmup` means automatic."""
 
     seed: int
     latent: int | None = None
@@ -46,20 +46,18 @@ class Settings:
         return self.method in APPROXIMATE_METHODS
 
 
-def checked_settings(options: dict[str, Any]) -> Settings:
-    """Settings from those of `options` that are settings."""
-    values = {f.name: options[f.name] for f in fields(Settings) if f.name in options}
-    if values.get("seed") is None:
+def checked_settings(**values: Any) -> Settings:
+    if values["seed"] is None:
         values["seed"] = secrets.randbelow(_LARGEST_INT)
-    if isinstance(values.get("latent"), str) and values["latent"] == "auto":
+    if isinstance(values["latent"], str) and values["latent"] == "auto":
         values["latent"] = None
-    for name in _RANGES.keys() & values.keys():
+    for name in _RANGES:
         if values[name] is not None or name not in ("latent", "warmup"):
             values[name] = whole_number(name, values[name])
     for name, choices in (("method", METHODS), ("autoencoder", AUTOENCODERS), ("engine", ENGINES)):
-        if values.get(name, choices[0]) not in choices:
+        if values[name] not in choices:
             raise InputError(f"--{name} is {values[name]!r}. Choose from {', '.join(choices)}.")
-    delta = values.get("adapt_delta", Settings.adapt_delta)
+    delta = values["adapt_delta"]
     if not (isinstance(delta, numbers.Real) and math.isfinite(delta) and 0 < float(delta) < 1):
         raise InputError(
             f"--adapt-delta is {delta!r}. Give a number between 0 and 1, such as 0.95."

@@ -20,15 +20,12 @@ _PARETO_FAILS = 0.7
 _HARMLESS_WEIGHT = 5  # times the mean: below this the shape of the tail is of no consequence
 _DERIVED_COLUMNS = 500
 
-MISSED_MODE = (
-    "Earlier chains found another mode, as high as this one, that these draws never visit. "
-    "Use more --chains, or constrain the model to one mode."
-)
+_UNREACHED_FAILS = 0.002
 
 
 @dataclass
 class Verdict:
-    """It is stored with the fit, as JSON. None: not defined for this run."""
+    """None: not defined for this run."""
 
     rhat: float | None = None
     rhat_name: str = ""
@@ -48,15 +45,17 @@ def check(
     parameters: Mapping[str, Array],
     derived: Mapping[str, Array],
     stats: Mapping[str, Array],
-    method: str,
     settings: Settings,
+    acceptance: float | None = None,
+    unreached: float = 0.0,
 ) -> Verdict:
-    """Every array starts with (chain, draw)."""
-    verdict = Verdict()
+    """Every array starts with (chain, draw). The last two describe a correction's proposals."""
+    verdict = Verdict(acceptance=acceptance)
     if parameters:
-        _check_correction(verdict, stats, method)
+        if "mh_log_weight" in stats:
+            _check_correction(verdict, stats["mh_log_weight"], acceptance or 0.0, unreached)
         stuck = list(verdict.failures)
-        _check_transitions(verdict, stats, method, settings)
+        _check_transitions(verdict, stats, settings)
         _check_mixing(verdict, parameters, stats["lp"])
         if stuck:  # all else follows from it, and their remedies would mislead
             verdict.failures, verdict.warnings = stuck, []
@@ -64,28 +63,21 @@ def check(
     return verdict
 
 
-def missed_mode(points: Array, density: Array, visited: Array, visited_density: Array) -> bool:
-    """Whether earlier chains ended at as high a density as these draws have, but far from them."""
-    flat = points.reshape(-1, points.shape[-1])
-    low, high = flat.min(axis=0), flat.max(axis=0)
-    outside = ((visited < 2 * low - high) | (visited > 2 * high - low)).any(axis=1)
-    return bool((outside & (visited_density > np.quantile(density, 0.01))).any())
-
-
-def _check_correction(verdict: Verdict, stats: Mapping[str, Array], method: str) -> None:
-    if method == "ae-hmc":
-        verdict.acceptance = float(stats["acceptance_rate"].mean())
-    if "mh_accepted" not in stats:
-        return
-    verdict.acceptance = float(stats["mh_accepted"].mean())
+def _check_correction(
+    verdict: Verdict, weights: Array, acceptance: float, unreached: float
+) -> None:
     remedy = "Raise --latent, or use --method auto or full."
-    if verdict.acceptance < _ACCEPTANCE_FAILS:
+    if acceptance < _ACCEPTANCE_FAILS:
         verdict.failures.append(
-            f"The correction accepted {verdict.acceptance:.1%} of the proposals, so the draws are "
+            f"The correction accepted {acceptance:.1%} of the proposals, so the draws are "
             f"stuck: the latent size is too small for this posterior. {remedy}"
         )
-    weights = stats["mh_log_weight"][np.isfinite(stats["mh_log_weight"])]
-    if method != "paper" and weights.size and np.ptp(weights) > 1e-6:
+    if unreached > _UNREACHED_FAILS:
+        verdict.failures.append(
+            f"No proposal reaches a tail with about {unreached:.1%} of the posterior. {remedy}"
+        )
+    weights = weights[np.isfinite(weights)]
+    if weights.size and np.ptp(weights) > 1e-4:
         shape = pareto_k(weights)
         verdict.pareto_k = shape if np.isfinite(shape) else None
         if shape > _PARETO_FAILS and np.exp(weights - weights.max()).mean() < 1 / _HARMLESS_WEIGHT:
@@ -95,9 +87,7 @@ def _check_correction(verdict: Verdict, stats: Mapping[str, Array], method: str)
             )
 
 
-def _check_transitions(
-    verdict: Verdict, stats: Mapping[str, Array], method: str, settings: Settings
-) -> None:
+def _check_transitions(verdict: Verdict, stats: Mapping[str, Array], settings: Settings) -> None:
     total = stats["diverging"].size
     verdict.divergences = int(stats["diverging"].sum())
     if verdict.divergences:
@@ -111,8 +101,8 @@ def _check_transitions(
             f"{saturated} of {total} transitions reached the maximum tree depth of "
             f"{settings.max_depth}, which costs efficiency. Raise --max-depth."
         )
-    energy = stats["energy"]
-    if method != "ae-hmc" and energy.shape[1] >= FEWEST_DRAWS:
+    energy = stats.get("sampler_energy")
+    if energy is not None and energy.shape[1] >= FEWEST_DRAWS:
         with np.errstate(all="ignore"):
             bfmi = (np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1)
         if low := int((bfmi < _BFMI_WARNS).sum()):

@@ -35,6 +35,16 @@ def convergence(draws: Array) -> Convergence:
     return Convergence(*np.concatenate(in_threads(_diagnose, batches), axis=1))
 
 
+def plain_rhat(draws: Array) -> Array:
+    """Split R-hat without ranks: quick, and enough to tell whether chains have met."""
+    half = draws.shape[1] // 2
+    halves = draws[:, :half], draws[:, -half:]
+    with np.errstate(all="ignore"):
+        between = np.concatenate([part.mean(axis=1) for part in halves]).var(axis=0, ddof=1)
+        ratio = between / np.concatenate([part.var(axis=1, ddof=1) for part in halves]).mean(axis=0)
+        return np.sqrt(1 + np.where(np.isnan(ratio), np.inf, ratio))
+
+
 def ess_mean(draws: Array) -> Array:
     """The ESS that sets the Monte Carlo error of each column's mean."""
     if draws.shape[1] < FEWEST_DRAWS:

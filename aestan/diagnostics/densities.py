@@ -1,4 +1,4 @@
-"""Whether two programs have the same density."""
+"""Whether two programs have the same density, and whether a density has its own gradient."""
 
 from collections.abc import Callable
 
@@ -10,8 +10,9 @@ Evaluation = tuple[Array, Array]  # log densities and gradients
 
 # Far above rounding, and far below anything that could show in draws.
 _TOLERANCE = 1e-4
-_ROUNDING = 1e-10
-_NUDGES = (1e-14, -1e-14, 1e-13, -1e-13)
+_ROUNDING = 1e-13
+_NUDGES = (2e-15, -2e-15, 2e-14, -2e-14)
+_SEGMENT = 0.02  # of the way from one draw to the next
 
 
 def same_density(original: Callable[[Array], Evaluation], points: Array, found: Evaluation) -> bool:
@@ -24,19 +25,33 @@ def same_density(original: Callable[[Array], Evaluation], points: Array, found: 
     gaps = _gaps(expected, found)
     if (gaps <= _TOLERANCE).all():
         return True
-    noise = np.array([_gaps(expected, original(points + n * (1 + abs(points)))) for n in _NUDGES])
+    noise = np.array([_gaps(expected, original(points * (1 + n))) for n in _NUDGES])
     allowed = 3 * np.where(np.isfinite(noise), noise, 0).max(axis=0)
     return bool((gaps <= _TOLERANCE + allowed).all())
 
 
+def has_own_gradient(evaluate: Callable[[Array], Evaluation], draws: Array) -> bool:
+    """Whether the gradient's integral is the change in density, on any of some short segments."""
+    steps = _SEGMENT * np.diff(draws, axis=0)
+    density, gradients = evaluate(np.concatenate([draws[:-1] + k * steps for k in (0, 0.5, 1)]))
+    density, gradients = density.reshape(3, -1), gradients.reshape(3, *steps.shape)
+    integral = np.array([1, 4, 1]) / 6 @ np.vecdot(gradients, steps)
+    allowed = 0.02 * np.abs(integral) + _TOLERANCE + _ROUNDING * np.abs(density[0])
+    return not (np.abs(density[2] - density[0] - integral) > allowed).mean() > 0.5
+
+
 def _gaps(expected: Evaluation, found: Evaluation) -> Array:
-    """The spread of the differences in log density, and the largest relative one in gradient."""
+    """At each point, the gap in log density and the relative one in gradient.
+
+    Densities count from the highest point, so that one far out in a tail excuses only itself.
+    """
     valid, also_valid = (np.isfinite(d) & np.isfinite(g).all(axis=1) for d, g in (expected, found))
-    if not np.array_equal(valid, also_valid):
-        return np.full(2, np.inf)
-    if not valid.any():
-        return np.zeros(2)
+    gaps = np.zeros((2, len(valid)))
+    if not (valid.any() and np.array_equal(valid, also_valid)):
+        return gaps + np.inf
     density, gradient = expected[0][valid], expected[1][valid]
-    spread = np.ptp(found[0][valid] - density) - _ROUNDING * np.abs(density).max()
+    offsets = found[0][valid] - density
+    gaps[0, valid] = np.abs(offsets - offsets[density.argmax()]) - _ROUNDING * np.abs(density)
     errors = np.linalg.norm(found[1][valid] - gradient, axis=1)
-    return np.array([max(spread, 0), (errors / (1 + np.linalg.norm(gradient, axis=1))).max()])
+    gaps[1, valid] = errors / (1 + np.linalg.norm(gradient, axis=1))
+    return gaps

@@ -68,7 +68,7 @@ class _Original:
     def __init__(self, engine: CmdStanEngine, program: Program, data: Payload, seed: int) -> None:
         self._engine, self._program, self._data, self._seed = engine, program, data, seed
         companions = (
-            emit_for_sampling(program, Decoder("identity", 1, {})),
+            emit_for_sampling(program, Decoder(1)),
             emit_for_outputs(program, 1),
         )
         require_runnable(engine.compile(program.source, *(Source(c.text) for c in companions)))
@@ -119,9 +119,7 @@ class _Original:
     @cached_property
     def _verified_flat(self) -> CompiledModel:
         points = self._first_point
-        flat = self._companion(
-            emit_for_sampling(self._program, Decoder("identity", points.shape[1], {}))
-        )
+        flat = self._companion(emit_for_sampling(self._program, Decoder(points.shape[1])))
         if not same_density(self._own_density, points, flat.log_density(points)):
             raise AestanError(
                 f"aestan's rewrite of {self._program.source.name} has another density than the "

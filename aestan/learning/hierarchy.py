@@ -1,25 +1,41 @@
 """Which parameters are shared and which are local, as far as their declarations tell."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from aestan.autoencoder.funnel import Hierarchy
-from aestan.inputs.problem import Problem
+from aestan.common.arrays import Array
+from aestan.sampling.target import Target
 from aestan.stan.constraints import free_size
 
 _LARGEST_SHARED = 10
 _MOST_SHARED = 24
 
 
-def hierarchy(problem: Problem) -> Hierarchy:
+@dataclass(frozen=True)
+class Hierarchy:
+    """Indices into u. A gauge is a shared parameter that the scales of local ones follow."""
+
+    shared: Array
+    possible_gauges: Array  # among the shared
+    groups: list[slice]  # of local parameters that are likely to behave alike
+    bounded: Array  # those of the possible gauges that are declared with a bound, as scales are
+
+
+def hierarchy(target: Target) -> Hierarchy:
     """Scalars, and short vectors with a lower bound, are shared and may be gauges.
 
     Other vectors are shared if they are far shorter than the longest. The rest is local.
     """
-    declared = problem.program.declarations("parameters")
-    sizes = problem.constants.integers([free_size(found.type) for found in declared]) or []
+    declared = target.problem.program.declarations("parameters")
+    sizes = target.problem.constants.integers([free_size(found.type) for found in declared]) or []
+    if sizes and target.regression:
+        at = [found.name for found in declared].index(target.regression.coefficients)
+        sizes[at] -= target.parameters - target.dimension
     ends = np.cumsum(sizes, dtype=int)
     shared: list[int] = []
     scales: list[int] = []
+    bounded: list[int] = []
     groups = []
     for at in np.argsort(sizes, kind="stable"):
         size, end, kind = sizes[at], int(ends[at]), declared[at].type
@@ -28,6 +44,7 @@ def hierarchy(problem: Problem) -> Hierarchy:
         if (is_scale or is_short) and len(shared) + size <= _MOST_SHARED:
             shared += range(end - size, end)
             scales += range(end - size, end) if is_scale else []
+            bounded += range(end - size, end) if is_scale and "lower" in kind.bounds else []
         elif size:
             groups.append(slice(end - size, end))
-    return Hierarchy(np.array(shared, dtype=int), np.array(scales, dtype=int), groups)
+    return Hierarchy(np.array(shared, int), np.array(scales, int), groups, np.array(bounded, int))

@@ -9,16 +9,15 @@ import math
 
 import numpy as np
 
-from aestan.autoencoder.coordinates import Coordinates
-from aestan.common.arrays import Array
+from aestan.common.arrays import Array, generator
 from aestan.common.errors import InputError
-from aestan.diagnostics.weights import predicted_acceptance
 from aestan.engines.base import LP, ChainDied
-from aestan.learning.presample import Presampled
 from aestan.sampling import cost
-from aestan.sampling.correction import has_outlying_weight, independence_chains
+from aestan.sampling.correction import can_correct, independence_chains
+from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import Walk
+from aestan.stan.folding import fold_of
 
 # Summed over the rows left out. Rows shield each other, so far fewer proposals are really rejected.
 _TRIED_RISKS = (0.6, 0.3, 0.1, 0.03)
@@ -28,15 +27,13 @@ _SHORTEST_RUN = 10.0  # core-seconds; a shorter one would not repay the trials
 _TRIAL_DRAWS = 200
 
 
-def live_rows(
-    target: Target, pre: Presampled, coordinates: Coordinates, draws: int
-) -> Array | None:
+def live_rows(target: Target, pre: Presampled, plan: Plan, draws: int) -> Array | None:
     """Indices from 0, or None unless leaving out the other rows is both safe and faster."""
     design, seconds = _design(target), draws * pre.steps * cost.gradient_seconds(target)
-    if design is None or seconds < _SHORTEST_RUN:
+    if design is None or seconds < _SHORTEST_RUN or not target.regression:
         return None
-    assert target.regression
-    theta = target.lift(pre.samples.points, np.random.default_rng(0))[0]
+    theta, recent = target.reduction.decode(pre.samples.points), pre.samples.points[-_TRIAL_DRAWS:]
+    density = target.density(recent)
     risks = rejection_risks(design, theta[:, target.regression.span])
     order = np.argsort(risks, kind="stable")
     counts = np.searchsorted(np.cumsum(risks[order[:-1]]), _TRIED_RISKS)
@@ -46,7 +43,8 @@ def live_rows(
             break
         try:
             part = target.on_rows(rows)
-            if _covers(part, target, pre) and _stays_within(part, target, pre, coordinates):
+            covers = can_correct(density - part.density(recent), _ENOUGH_ACCEPTANCE)
+            if covers and _stays_within(part, target, pre, plan):
                 return rows
         except (InputError, BadRewrite, ChainDied):  # the program needs its rows in other ways
             break
@@ -69,26 +67,24 @@ def rejection_risks(design: Array, coefficients: Array) -> Array:
 
 def _design(target: Target) -> Array | None:
     """The one design, where it is data and so is its number of rows."""
-    if not (target.regression and target.reduction) or len(target.regression.rows) > 1:
+    problem, regression = target.problem, target.regression
+    fold = fold_of(problem.program, regression.coefficients) if regression else None
+    if not (fold and cost.absorbs_rotation(target)) or len(fold.designs) > 1:
         return None
-    [(name, kind)], data = target.regression.fold.designs.items(), target.problem.data
+    [(name, kind)], data = fold.designs.items(), problem.data
     return np.asarray(data[name]) if name in data and kind.shape[0] in data else None
 
 
-def _covers(part: Target, whole: Target, pre: Presampled) -> bool:
-    """Whether the density at the pre-samples is nearly the same without the other rows."""
-    points = pre.samples.points[-_TRIAL_DRAWS:]
-    weights = whole.density(points) - part.density(points)
-    return predicted_acceptance(weights) >= _ENOUGH_ACCEPTANCE and not has_outlying_weight(weights)
-
-
-def _stays_within(part: Target, whole: Target, pre: Presampled, coordinates: Coordinates) -> bool:
+def _stays_within(part: Target, whole: Target, pre: Presampled, plan: Plan) -> bool:
     """A trial run, since pre-samples never visit the places that the other rows rule out."""
-    loaded = part.load(part.slice_chart(coordinates.dense()), pre.ends)
-    chains = len(pre.ends)
-    walk = Walk(loaded.encode(pre.ends), np.ones(pre.ends.shape), np.full(chains, pre.step_size))
-    depth = math.ceil(math.log2(pre.steps + 1))
-    trial = walk.draw(loaded.model, max(20, _TRIAL_DRAWS // chains), depth)
-    density = whole.density(np.concatenate(loaded.decode(trial.points))).reshape(chains, -1)
-    corrected = independence_chains(density - trial.stats[..., LP], np.random.default_rng(0))
+    z, chains = plan.stack.encode(pre.ends), len(pre.ends)
+    metric = np.ones(z.shape) * (1 if plan.scale is None else plan.scale**2)
+    walk, depth = (
+        Walk(z, metric, np.full(chains, pre.step_size)),
+        math.ceil(math.log2(pre.steps + 1)),
+    )
+    trial = walk.draw(part.load(plan.stack, z).model, max(20, _TRIAL_DRAWS // chains), depth)
+    path = plan.stack.path(trial.points)
+    density = whole.density(np.concatenate(path.end)).reshape(chains, -1) + path.log_factor
+    corrected = independence_chains(density - trial.stats[..., LP], generator(0, "rows"))
     return bool(corrected.accepted.mean() >= _ENOUGH_ACCEPTANCE)

@@ -5,13 +5,12 @@ from pathlib import Path
 
 from aestan.common.errors import AestanError, InputError
 from aestan.output.stan_csv import stan_csv_files
-from aestan.stan.emit import Decoder, emit_for_export
-from aestan.stan.folding import find_folds
+from aestan.sampling.decoder import decoder_for
+from aestan.stan.emit import emit_for_export
 from aestan.stan.program import Program
 from aestan.stan.source import Source
 from aestan.storage.files import check_writable, write_atomically
 from aestan.storage.record import Record
-from aestan.storage.state import stored_plan
 
 
 def write_export(record: Record, folder: Path) -> list[Path]:
@@ -27,10 +26,11 @@ def write_export(record: Record, folder: Path) -> list[Path]:
 
     program = Program(Source(record.source))
     files: dict[str, bytes] = {}
-    if plan := stored_plan(record.arrays, record.account):
+    if record.state.walk:
+        files["latent.stan"] = exported_program(record, program).encode()
+    if (plan := record.plan).autoencoder:
         from aestan.autoencoder import keras_models
 
-        files["latent.stan"] = exported_program(record, program).encode()
         with tempfile.TemporaryDirectory() as scratch:
             keras_models.save(plan.autoencoder, Path(scratch, "autoencoder.keras"))
             files["autoencoder.keras"] = Path(scratch, "autoencoder.keras").read_bytes()
@@ -46,13 +46,10 @@ def write_export(record: Record, folder: Path) -> list[Path]:
 
 
 def exported_program(record: Record, program: Program) -> str:
-    account = record.account
-    folds = find_folds(program) if account.folded else []
-    fold = next((found for found in folds if found.coefficients.name == account.folded), None)
-    size = (
-        record.arrays["walk.inv_metric"].shape[1] if account.method != "ae-hmc" else account.latent
-    )
-    decoder = Decoder(account.template, size, record.under("decoder"), fold)
+    state = record.state
+    stack = record.plan.stack + state.planned_reduction
+    size = state.walk.inv_metric.shape[1] if state.walk else 0
+    decoder = decoder_for(program, stack, size, state.regression)
     return emit_for_export(program, decoder, _header(record, size))
 
 
@@ -70,7 +67,7 @@ def _header(record: Record, size: int) -> list[str]:
             "aestan learned. It is no slice and needs no correction: its draws are the posterior."
         )
     return [
-        f"Written by aestan for --method {account.method}.",
+        f"Written by aestan for --method {record.plan.method}.",
         samples,
         "Run it with the original data file. The weights suit that data alone; if transformed "
         f"data draws random numbers, use the seed {record.settings.seed} too.",

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from aestan.autoencoder.network import Autoencoder
 from aestan.common.errors import AestanError
 from aestan.common.templates import render
 from aestan.diagnostics.convergence import convergence
-from aestan.learning.planning import Plan
 from aestan.output import charts
 from aestan.output.summary import cautions, facts, verdict_line
 from aestan.stan.columns import as_table
@@ -17,7 +17,6 @@ from aestan.stan.program import Program
 from aestan.stan.source import Source
 from aestan.storage.files import check_writable, write_atomically
 from aestan.storage.record import Record
-from aestan.storage.state import stored_plan
 
 _TRACES, _TRACED_CHAINS = 6, 8
 _DIRECTIONS, _PER_DIRECTION = 8, 4
@@ -34,12 +33,12 @@ def write_report(record: Record, path: Path, fit_file: Path) -> None:
 
 def report_html(record: Record) -> str:
     account = record.account
-    plan = stored_plan(record.arrays, account)
+    plan = record.plan
     loss = misfit = None
-    if plan and plan.training:
+    if plan.training:
         series = {"training": (1, plan.training.loss), "held out": (0, plan.training.held_out)}
         loss = charts.line_chart({k: (x, np.array(y)) for k, (x, y) in series.items()}, log=True)
-    if plan:
+    if plan.misfit is not None:
         misfit = charts.line_chart({"held out": (0, plan.misfit)}, log=True)
     program = record.program or record.source
     return render(
@@ -53,7 +52,7 @@ def report_html(record: Record) -> str:
         facts=facts(record) | {"Model": account.model_path, "Data": account.data_path or "no file"},
         loss=loss,
         misfit=misfit,
-        directions=_loadings(record, plan) if plan else [],
+        directions=_loadings(record, plan.autoencoder) if plan.autoencoder else [],
         traces=_traces(record),
         program=program[:_PROGRAM_CHARACTERS],
         program_is_cut=len(program) > _PROGRAM_CHARACTERS,
@@ -84,13 +83,13 @@ def _traces(record: Record) -> list[dict[str, Any]]:
     ]
 
 
-def _loadings(record: Record, plan: Plan) -> list[list[tuple[str, float, bool]]]:
+def _loadings(record: Record, autoencoder: Autoencoder) -> list[list[tuple[str, float, bool]]]:
     """For each leading direction, the parameters with the largest shares of it, and their signs.
 
     A share goes by the decoder's weight times the encoder's, which has no units.
     """
-    encode, decode = plan.autoencoder.encode, plan.autoencoder.decode
-    origin = np.zeros(plan.autoencoder.latent)
+    encode, decode = autoencoder.encode, autoencoder.decode
+    origin = np.zeros(autoencoder.latent)
     outward = decode.jacobian(origin)[:, :_DIRECTIONS].T
     shares = np.abs(outward * encode.jacobian(decode(origin))[:_DIRECTIONS])
     shares /= shares.sum(axis=1, keepdims=True)

@@ -48,11 +48,11 @@ class Fit:
     @property
     def method(self) -> str:
         """The method that gave the draws, which is never `auto`."""
-        return self._record.account.method
+        return self._record.plan.method
 
     @property
     def latent(self) -> int:
-        return self._record.account.latent
+        return self._record.plan.size
 
     @property
     def warnings(self) -> list[str]:

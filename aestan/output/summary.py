@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from aestan.storage.groups import APPROXIMATE
 from aestan.storage.record import Record
 
@@ -29,8 +31,9 @@ def cautions(record: Record) -> list[str]:
 
 def facts(record: Record) -> dict[str, str]:
     account, verdict, settings = record.account, record.verdict, record.settings
+    plan = record.plan
     rows = {
-        "Method": f"{account.method}{' (approximate)' * settings.approximate}: {account.reason}",
+        "Method": f"{plan.method}{' (approximate)' * settings.approximate}: {plan.reason}",
         "Latent size": _latent_size(record),
         "Engine": account.engine_description,
         "Draws": f"{settings.chains} chains x {record.draws}, seed {settings.seed}",
@@ -58,15 +61,18 @@ def summary_text(record: Record, path: Path | None) -> str:
 
 
 def _latent_size(record: Record) -> str:
-    account = record.account
-    parts = [f"{account.latent} of {account.dimension} parameters"]
-    if account.latent:
+    account, plan = record.account, record.plan
+    parts = [f"{plan.size} of {account.dimension} parameters"]
+    if plan.size:
         kind = "tanh" if record.settings.autoencoder == "tanh" else "linear"
-        parts.append(f"{kind}, {'trained by Keras' if account.trained_by_keras else 'closed form'}")
-    if account.template in ("funnel", "coupled"):
-        parts.append("local scales follow the shared parameters")
+        weights = "closed form, which Keras did not beat" if plan.training else "closed form"
+        parts.append(
+            f"{kind}, {'trained by Keras' if plan.training and plan.training.improved else weights}"
+        )
+    parts += dict.fromkeys(layer.summary for layer in plan.stack.layers if layer.summary)
     if account.folded:
         parts.append(f"{account.folded} folded into the design")
-    if account.dropped:
-        parts.append(f"{account.dropped} directions drawn exactly from the prior")
+    kept = record.state.planned_reduction.encode(np.zeros(account.dimension)).size
+    if kept < account.dimension:
+        parts.append(f"{account.dimension - kept} directions drawn exactly from the prior")
     return "; ".join(parts)

@@ -16,10 +16,10 @@ from aestan.diagnostics.check import Verdict, check
 from aestan.engines.base import STATS, Nuts
 from aestan.inputs.data import DataSource
 from aestan.inputs.problem import Inits, initial_points, load_problem, read_program
-from aestan.learning.planning import STAN_WARMUP
 from aestan.output.result import Fit
 from aestan.pipeline.fitting import fit
 from aestan.pipeline.supervision import FilePath
+from aestan.sampling.plan import STAN_WARMUP
 from aestan.stan.columns import as_table, as_variables, select
 
 _PLAIN_STREAM = 5000
@@ -158,11 +158,12 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
             chains.points,
             dict(zip(STATS, np.moveaxis(chains.stats, 2, 0), strict=True)),
         )
+        stats["sampler_energy"] = stats["energy"]
     names, values = problem.model.outputs(np.concatenate(points), 0)
     seconds = time.perf_counter() - began - problem.engine.compile_seconds
     variables = as_variables(names, values.reshape(*points.shape[:2], -1))
     parameters = select(variables, [d.name for d in problem.program.declarations("parameters")])
-    return _Side(variables, check(parameters, {}, stats, "full", settings), seconds)
+    return _Side(variables, check(parameters, {}, stats, settings), seconds)
 
 
 def _worst(names: list[str], found: Agreement, z: Array) -> list[dict[str, Any]]:

@@ -1,66 +1,113 @@
-"""What `auto` does about a failed check: `latent`, then `full`, then Stan's own adaptation."""
+"""What follows a failed check. `FALLBACKS` is the table of docs/method.md, row for row."""
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.learning.planning import Plan, as_coupled, as_full, freely_sized, handed_over
-from aestan.learning.presample import Presampled
+from aestan.layers import Coupled
+from aestan.learning.planning import plan_coupled, plan_full
+from aestan.sampling.plan import Plan, Presampled, plain_stan
 from aestan.sampling.target import Target
 
 _CAREFUL_DELTA = 0.95
-_POOR_ESS_SHARE = 0.025
-_MODEST_ESS_SHARE = 0.1
+_POOR, _MODEST = 0.025, 0.1  # effective draws per draw
 _DOUBTFUL_ESS = 100  # per chain, as Stan warns
 
 
-def next_plan(
-    plan: Plan, verdict: Verdict, target: Target, pre: Presampled, settings: Settings
-) -> Plan | None:
-    total = settings.chains * settings.draws
-    ess = min(verdict.ess_bulk or 0, verdict.ess_tail or 0)
-    delta = max(plan.adapt_delta, settings.adapt_delta)
-    may_shorten = plan.method == "full" and verdict.diverged_often and delta < _CAREFUL_DELTA
-    if plan.needs_correction and settings.method == "auto" and not may_shorten:
-        # A run without a correction is there to be had, so this must do better than merely pass.
-        if not verdict.failures and ess >= min(
-            _DOUBTFUL_ESS * settings.chains, _MODEST_ESS_SHARE * total
-        ):
-            return None
-        if plan.rows is not None:
-            return replace(plan, rows=None, reason="a run on some of the rows failed its check")
-        return as_full(plan, target, pre, "the latent run failed its check")
-    if plan.method != "full" or plan.stan_adapts or not verdict.failures:
-        return None
-    # Too few draws fail in any coordinates, so only poor mixing is worth a second run.
-    mixed_poorly = verdict.ess_bulk is not None and verdict.ess_bulk < _POOR_ESS_SHARE * total
-    mixed_slowly = verdict.ess_bulk is not None and verdict.ess_bulk < _MODEST_ESS_SHARE * total
-    if mixed_slowly and settings.latent and pre.can_rotate:  # a larger size costs little
-        wider = freely_sized(target, pre, f"a first run at size {plan.size} mixed poorly")
-        if wider.size > plan.size:
-            return wider
-    reason = "an earlier run mixed poorly"
-    if verdict.diverged_often or not mixed_poorly:
-        reason = f"an earlier run had {verdict.divergences} divergences"
-    # Learned coordinates come first: Stan's own can cost many times more.
-    may_be_funnel = (verdict.divergences or mixed_poorly) and not plan.adapt_delta
-    if may_be_funnel and (coupled := as_coupled(plan, target, pre, reason)):
-        return coupled
-    if not (verdict.diverged_often or mixed_poorly):
-        return None
-    if may_shorten:
-        reason = f"{reason}, so the steps are shorter"
-        return replace(plan, adapt_delta=_CAREFUL_DELTA, reason=reason)
-    return handed_over(plan, reason)
+@dataclass(frozen=True)
+class Outcome:
+    """How a plan fared, with what another would be learned from."""
+
+    plan: Plan
+    verdict: Verdict
+    target: Target
+    pre: Presampled
+    settings: Settings
+
+    def mixed_below(self, share: float) -> bool:
+        """Too few draws fail in any coordinates, so it is the share that counts."""
+        ess, total = self.verdict.ess_bulk, self.settings.chains * self.settings.draws
+        return bool(self.verdict.failures) and ess is not None and ess < share * total
+
+    @property
+    def doubtful(self) -> bool:
+        """A run without a correction is there to be had, so this must do better than pass."""
+        ess, chains = (
+            min(self.verdict.ess_bulk or 0, self.verdict.ess_tail or 0),
+            self.settings.chains,
+        )
+        enough = chains * min(_DOUBTFUL_ESS, _MODEST * self.settings.draws)
+        return self.plan.corrected and (bool(self.verdict.failures) or ess < enough)
+
+    @property
+    def may_shorten(self) -> bool:
+        delta = max(self.plan.adapt_delta, self.settings.adapt_delta)
+        return self.verdict.diverged_often and delta < _CAREFUL_DELTA
+
+    @property
+    def may_be_funnel(self) -> bool:
+        tried = self.plan.adapt_delta or self.plan.stack.has(Coupled) or self.plan.corrected
+        diverged = self.verdict.failures and self.verdict.divergences
+        return not tried and bool(diverged or self.mixed_below(_POOR))
+
+    @property
+    def trouble(self) -> str:
+        if self.mixed_below(_POOR) and not self.verdict.diverged_often:
+            return "an earlier run mixed poorly"
+        return f"an earlier run had {self.verdict.divergences} divergences"
 
 
-def preferred(verdicts: list[Verdict]) -> int:
-    """The last attempt, unless it failed too and the `full` run before it was plainly better."""
-    last = len(verdicts) - 1
-    if last and verdicts[last].failures and verdicts[last - 1].acceptance is None:
-        first, second = verdicts[last - 1], verdicts[last]
-        if first.divergences <= second.divergences and (first.ess_bulk or 0) > (
-            second.ess_bulk or 0
-        ):
-            return last - 1
-    return last
+def _all_directions(run: Outcome) -> Plan:
+    plan = plan_full(run.target, run.pre, replace(run.settings, autoencoder="pca"))
+    return replace(plan, reason="the latent run failed its check")
+
+
+def _all_rows(run: Outcome) -> Plan:
+    reason = "a run on some of the rows failed its check"
+    return replace(run.plan, rows=None, corrected=False, reason=reason)
+
+
+def _larger_size(run: Outcome) -> Plan | None:
+    plan = plan_full(run.target, run.pre, replace(run.settings, latent=None, autoencoder="pca"))
+    reason = f"a first run at size {run.plan.size} mixed poorly"
+    return replace(plan, reason=reason) if plan.size > run.plan.size else None
+
+
+def _coupled_effects(run: Outcome) -> Plan | None:
+    return plan_coupled(run.target, run.pre, run.settings, run.trouble)
+
+
+def _shorter_steps(run: Outcome) -> Plan:
+    return replace(
+        run.plan, adapt_delta=_CAREFUL_DELTA, reason=f"{run.trouble}, so the steps are shorter"
+    )
+
+
+def _plain_stan(run: Outcome) -> Plan:
+    return plain_stan(run.trouble)
+
+
+Fallback = tuple[Callable[[Outcome], bool], Callable[[Outcome], Plan | None]]
+
+FALLBACKS: tuple[Fallback, ...] = (
+    (lambda run: run.doubtful and run.plan.rows is None, _all_directions),
+    (lambda run: run.doubtful and not run.may_shorten, _all_rows),
+    (lambda run: run.plan.size == run.settings.latent and run.mixed_below(_MODEST), _larger_size),
+    (lambda run: run.may_be_funnel, _coupled_effects),
+    (lambda run: run.may_shorten, _shorter_steps),
+    (lambda run: run.verdict.diverged_often or run.mixed_below(_POOR), _plain_stan),
+)
+
+
+def next_plan(fallbacks: Sequence[Fallback], run: Outcome) -> Plan | None:
+    """By the first row that applies and has a plan. Nothing follows plain Stan."""
+    plans = (remedy(run) for applies, remedy in fallbacks if applies(run))
+    return None if run.plan.stan_adapts else next(filter(None, plans), None)
+
+
+def is_plainly_better(first: Verdict, second: Verdict) -> bool:
+    """Whether to keep a failed run, if it had no correction, over the failed one after it."""
+    mixed_better = (first.ess_bulk or 0) > (second.ess_bulk or 0)
+    comparable = bool(second.failures) and first.acceptance is None
+    return comparable and mixed_better and first.divergences <= second.divergences

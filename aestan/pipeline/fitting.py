@@ -1,4 +1,4 @@
-"""`fit`: from the user's files to a saved result."""
+"""`fit`: from the user's files to a saved result. `flow` has the stages in order."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -13,13 +13,10 @@ from aestan.inputs.data import DataSource
 from aestan.inputs.problem import Inits, Problem, initial_points, load_problem, read_program
 from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
-from aestan.pipeline.run import Run
 from aestan.pipeline.supervision import FilePath, finish, surroundings
 from aestan.sampling.target import find_target
 from aestan.stan.constraints import free_size
-from aestan.storage.checkpoints import Checkpoints
-from aestan.storage.record import Account, Record
-from aestan.storage.state import State
+from aestan.storage.record import Account, Record, State
 
 
 def fit(
@@ -52,7 +49,19 @@ def fit(
     Raises InputError for bad input, before any sampling. Draws that are approximate, incomplete or
     doubtful come with an AestanWarning. Ctrl-C returns the draws so far, if there are any.
     """
-    settings = checked_settings(locals())
+    settings = checked_settings(
+        seed=seed,
+        latent=latent,
+        method=method,
+        autoencoder=autoencoder,
+        engine=engine,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        adapt_delta=adapt_delta,
+        max_depth=max_depth,
+        volume_correction=volume_correction,
+    )
     labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data)
     progress, notes = Progress(quiet), list[str]()
     with surroundings(output, scheduler, inputs=(model, data, inits)) as (path, client):
@@ -63,14 +72,13 @@ def fit(
             starts = initial_points(problem, inits, settings.chains, notes)
             if settings.autoencoder != "pca" and (settings.latent or settings.approximate):
                 import_in_background()
-            target = find_target(problem, starts, settings.latent, notes)
+            if (settings.latent or 0) > starts.shape[1] > 0:
+                notes.append(f"--latent {latent} was lowered to the {starts.shape[1]} parameters.")
+            target = find_target(problem, starts.shape[1], settings.latent)
         account = _account(problem, model, data, starts.shape[1], notes)
-        record = Record(settings, account, layout, problem.program.text, observed=observed)
-        state = State(starts, target.reduction)
-        checkpoints = Checkpoints(path, notes)
-        return finish(
-            Run(target, record, state, progress, checkpoints, client), checkpoints, own_output=False
-        )
+        state = State(starts, target.regression, target.reduction)
+        record = Record(settings, account, layout, problem.program.text, state, observed=observed)
+        return finish(problem, record, progress, path, client, own_output=False)
 
 
 def _account(

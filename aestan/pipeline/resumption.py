@@ -11,16 +11,12 @@ from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
 from aestan.inputs.problem import Problem, load_problem, read_program
 from aestan.output.result import Fit
-from aestan.pipeline.run import Run
 from aestan.pipeline.supervision import FilePath, announced, finish, surroundings
 from aestan.sampling.regression import find_regression
-from aestan.sampling.target import Target
 from aestan.stan.scanner import scan
-from aestan.storage.checkpoints import Checkpoints
 from aestan.storage.files import checkpoint_path
 from aestan.storage.netcdf import read_record
 from aestan.storage.record import Record
-from aestan.storage.state import State
 
 
 def resume(
@@ -41,7 +37,7 @@ def resume(
     with surroundings(path, scheduler, inputs=()) as (_, client):
         stored = checkpoint_path(path) if checkpoint_path(path).exists() else path
         record = read_record(stored)
-        state = State.from_arrays(record.arrays, record.account)
+        state = record.state
         done = record.draws + state.pending_draws
         wanted = record.settings.draws if draws is None else whole_number("draws", draws)
         if wanted < done:
@@ -49,22 +45,19 @@ def resume(
                 f"{path} already has {done} draws per chain. --draws is the new total: "
                 f"give {done + wanted} to add {wanted}."
             )
-        record.settings = replace(record.settings, draws=wanted)
+        record = replace(record, settings=replace(record.settings, draws=wanted))
         progress = Progress(quiet, record.account.seconds)
         with progress.stage("load"):
             problem = _same_problem(record, path, model, data)
             progress.compile_seconds = lambda: problem.engine.compile_seconds
-            folds = record.account.folded or state.reduction or state.plan is None
-            regression = find_regression(problem) if folds else None
-            target = Target(problem, state.starts[:4], regression, state.reduction)
+            if state.regression or state.reduction:
+                record = record.at(regression=find_regression(problem))
         if record.account.complete and wanted == done:
             record.account.notes.append(
                 "The run was complete. To add draws, give --draws a new total."
             )
             return announced(Fit(record, path))
-        checkpoints = Checkpoints(path, record.account.notes)
-        run = Run(target, record, state, progress, checkpoints, client)
-        return finish(run, checkpoints, own_output=stored == path)
+        return finish(problem, record, progress, path, client, own_output=stored == path)
 
 
 def _same_problem(record: Record, file: Path, model: FilePath | None, data: DataSource) -> Problem:

@@ -10,10 +10,15 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from aestan.common.errors import AestanError, AestanWarning, InputError
+from aestan.common.progress import Progress
+from aestan.inputs.problem import Problem
 from aestan.output.result import Fit
-from aestan.pipeline.run import Run
+from aestan.pipeline.flow import complete
+from aestan.pipeline.methods import METHODS
+from aestan.pipeline.stages import Job
 from aestan.storage.checkpoints import Checkpoints
 from aestan.storage.files import DefaultOutput, Unsaved, check_writable, claimed
+from aestan.storage.record import Record
 
 FilePath = str | os.PathLike[str]
 
@@ -37,24 +42,38 @@ def surroundings(
         yield path, client
 
 
-def finish(run: Run, checkpoints: Checkpoints, own_output: bool) -> Fit:
+def finish(
+    problem: Problem,
+    record: Record,
+    progress: Progress,
+    output: Path | None,
+    client: Any,
+    *,
+    own_output: bool,
+) -> Fit:
+    """With `own_output`, the output file is this run's, and a stop may replace it."""
+    checkpoints, settings = (
+        Checkpoints(output, record, progress, problem.engine.printed),
+        record.settings,
+    )
+    job = Job(problem, settings, METHODS[settings.method], progress, checkpoints, client)
     try:
-        run.complete()
-        record = run.snapshot(final=True)
+        record = checkpoints.stamped(complete(job, record), complete=True)
         path = checkpoints.save(record, replaces=True)
     except (KeyboardInterrupt, AestanError, OSError, MemoryError) as error:
-        return _stopped(run, checkpoints, own_output, error)
+        return _stopped(checkpoints, own_output, error)
     return announced(Fit(record, path))
 
 
-def _stopped(run: Run, checkpoints: Checkpoints, own_output: bool, error: BaseException) -> Fit:
+def _stopped(checkpoints: Checkpoints, own_output: bool, error: BaseException) -> Fit:
     """Keep what there is. Ctrl-C then returns it, and anything else says where it is."""
-    if isinstance(error, InputError | Unsaved) or not (run.state.presampled or run.record.draws):
+    record = checkpoints.record
+    if isinstance(error, InputError | Unsaved) or not record.state.has_begun:
         raise error
-    checkpoints.offer(run.snapshot, now=True)
+    checkpoints.write()
     with suppress(AestanError, OSError, MemoryError):  # `resume` can still correct them
-        run.salvage()
-    record = run.snapshot()
+        record = checkpoints.salvage(record)
+    record = checkpoints.stamped(record)
     path = checkpoints.save(record, replaces=own_output) if record.draws else checkpoints.latest
     if isinstance(error, KeyboardInterrupt):
         if not record.draws:

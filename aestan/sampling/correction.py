@@ -1,14 +1,11 @@
 """The Metropolis-Hastings step that puts back what the latent program leaves out."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.autoencoder.coordinates import Coordinates
 from aestan.common.arrays import Array
-
-LogDensity = Callable[[Array], Array]
+from aestan.diagnostics.weights import predicted_acceptance
 
 _HIGHEST_WEIGHT = 2.5  # in log, above the median
 
@@ -21,23 +18,10 @@ class Corrected:
     accepted: Array  # of each proposal
 
 
-def with_residual(
-    coordinates: Coordinates, on_slice: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Proposals θ = μ + Wz + s·e with e = P·N(0, I), and ½‖e‖²."""
-    residual = coordinates.residual(rng.standard_normal(on_slice.shape))
-    return on_slice + coordinates.scale * residual, np.vecdot(residual, residual) / 2
-
-
-def weights_at(coordinates: Coordinates, points: Array, density: Array, at: LogDensity) -> Array:
-    """log w = log π(θ) − log π(μ + Wz) + ½‖e‖², for given θ whose `density` is known."""
-    residual = coordinates.residual((points - coordinates.mean) / coordinates.scale)
-    return density - at(points - coordinates.scale * residual) + np.vecdot(residual, residual) / 2
-
-
-def has_outlying_weight(log_weights: Array) -> bool:
-    """Among draws of the posterior, one marks mass that proposals seldom reach."""
-    return not log_weights.max() - np.median(log_weights) < _HIGHEST_WEIGHT
+def can_correct(log_weights: Array, least_acceptance: float, held_out: int = 0) -> bool:
+    """From weights at draws of the posterior. An outlier marks mass that proposals seldom reach."""
+    accepts = predicted_acceptance(log_weights[-held_out:]) >= least_acceptance
+    return accepts and bool(log_weights.max() - np.median(log_weights) < _HIGHEST_WEIGHT)
 
 
 def independence_chains(log_weights: Array, rng: np.random.Generator) -> Corrected:

@@ -9,41 +9,40 @@ from typing import Any
 
 import numpy as np
 
+from aestan.layers.layer import PER_PRODUCT, PER_VALUE
 from aestan.sampling.target import Target
 
-_PER_PRODUCT = 0.5e-9  # one matrix entry, forward and back
-_PER_VALUE = 2e-8  # one observation or parameter
 _PER_STEP = 2e-6
-KERAS_SECONDS = 6.0  # import and tracing
+KERAS_SECONDS = 4.0  # import and tracing
 
 
 def _data_seconds(value: Any) -> float:
     if isinstance(value, Mapping | list):
         return sum(map(_data_seconds, value.values() if isinstance(value, Mapping) else value))
-    return float(np.size(value)) * (_PER_PRODUCT if np.ndim(value) > 1 else _PER_VALUE / 2)
+    return float(np.size(value)) * (PER_PRODUCT if np.ndim(value) > 1 else PER_VALUE / 2)
 
 
-def gradient_seconds(target: Target, latent: int | None = None) -> float:
-    """One leapfrog step in a slice of this size, or in all of u."""
+def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.0) -> float:
+    """One leapfrog step in a slice of this size or in all of u, on this share of the data."""
     size = target.dimension if latent is None else latent
-    seconds = _PER_STEP + _data_seconds(target.problem.data) + _PER_VALUE * size
-    regression, decoded = target.regression, target.witnesses.shape[1]
+    data, regression, decoded = (
+        _data_seconds(target.problem.data),
+        target.regression,
+        target.parameters,
+    )
     if regression and (latent is not None or target.reduction):
-        seconds -= _PER_PRODUCT * regression.total_rows * (regression.size - size)
-        decoded -= regression.size if regression.fold.prior else 0
-    elif latent is None:
-        return seconds + _PER_VALUE * decoded
-    return max(seconds, _PER_STEP) + decoded * (_PER_VALUE + _PER_PRODUCT * size)
+        data -= PER_PRODUCT * regression.rows * max(regression.size - size, 0)
+        decoded -= 0 if regression.scale is None else regression.size
+    per_decoded = PER_VALUE + PER_PRODUCT * (latent or 0)
+    return _PER_STEP + rows * max(data, 0) + PER_VALUE * size + decoded * per_decoded
 
 
-def axis_seconds(target: Target) -> float:
-    """What one more stretched axis adds to a gradient."""
-    return 0.0 if target.reduction else 2 * _PER_PRODUCT * target.dimension
-
-
-def rotation_seconds(target: Target) -> float:
-    """What any rotation adds to a gradient."""
-    return 0.0 if target.reduction else 5e-7 + 5e-9 * target.dimension
+def absorbs_rotation(target: Target) -> bool:
+    """Whether a folded design takes in any linear map of u, at next to no cost per gradient."""
+    if not (target.regression and target.reduction):
+        return False
+    rows, size = target.regression.rows, target.regression.size
+    return (rows + target.parameters - size) * target.dimension <= 1.5 * rows * size + 2000
 
 
 def output_seconds(target: Target) -> float:

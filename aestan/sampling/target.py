@@ -1,30 +1,26 @@
-"""The posterior as the sampler sees it, and verified Stan programs for any coordinates on it.
+"""The posterior as the sampler sees it, and verified Stan programs for any stack on it.
 
 Its own vector is u: the unconstrained θ, or the reduced one where a regression allows it.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from aestan.autoencoder.coordinates import Coordinates
-from aestan.autoencoder.network import Autoencoder, Network
-from aestan.common.arrays import Array
+from aestan.common.arrays import Array, generator
 from aestan.common.errors import AestanError, InputError
-from aestan.diagnostics.densities import same_density
-from aestan.engines.base import Model
+from aestan.diagnostics.densities import Evaluation, same_density
+from aestan.engines.base import Model, ProgramError
 from aestan.engines.payload import Payload
 from aestan.inputs.problem import Problem, with_cases
-from aestan.sampling.reduction import Reduction
+from aestan.layers.stack import Stack
+from aestan.sampling.decoder import decoder_for, diagonalised
 from aestan.sampling.regression import Regression, find_reduction, find_regression
-from aestan.sampling.rotation import rotation_decoder
-from aestan.stan.emit import Decoder, emit_for_sampling
+from aestan.stan.emit import emit_for_sampling
+from aestan.stan.folding import fold_of
 from aestan.stan.program import Program
 from aestan.stan.source import Source
-
-# How Stan's z maps to u. None: z is u.
-Chart = Coordinates | Autoencoder | None
 
 _VERIFIED_POINTS = 4
 
@@ -37,139 +33,99 @@ class BadRewrite(AestanError):
 class Loaded:
     """A model over z, with what a remote worker needs to build the same."""
 
-    chart: Chart
     model: Model
     program: Program
     data: Payload
+    original: Problem
+    stack: Stack  # from z to θ
+    folded: str | None = None  # the coefficients' name
 
-    def encode(self, points: Array) -> Array:
-        return points if self.chart is None else self.chart.encode(points)
+    def verify(self, z: Array) -> None:
+        """Raises BadRewrite. Directions that are dropped on proof get noise, to test that proof."""
+        if not self.stack:
+            return
+        path = self.stack.path(z, generator(self.original.seed, "verify"), proven_only=True)
 
-    def decode(self, z: Array) -> Array:
-        return z if self.chart is None else self.chart.decode(z)
+        def expected(theta: Array) -> Evaluation:
+            density, gradients = self.original.model.log_density(theta)
+            return density + path.log_factor, path.pull(gradients)
+
+        with np.errstate(all="ignore"):
+            if not same_density(expected, path.end, self.model.log_density(z)):
+                raise BadRewrite("its density differs from the original's")
 
 
 @dataclass(frozen=True)
 class Target:
     problem: Problem
-    witnesses: Array  # some θ of finite density, at which the base program is verified
+    parameters: int  # the length of θ
     regression: Regression | None = None
-    reduction: Reduction | None = None
+    reduction: Stack = Stack()  # from u to θ
 
-    @property
+    @cached_property
     def dimension(self) -> int:
-        return int(self.witnesses.shape[1]) - (self.reduction.dropped if self.reduction else 0)
+        return self.reduction.encode(np.zeros(self.parameters)).size
 
     @cached_property
     def base(self) -> Loaded:
-        if self.reduction is None:
-            return Loaded(None, self.problem.model, self.problem.program, self.problem.payload)
-        return self._load(None, self.project(self.witnesses))
+        """The program over u. It is verified once there are typical points to do that at."""
+        return self._emitted(Stack(), self.dimension)
 
     def density(self, points: Array) -> Array:
         return self.base.model.log_density(points, gradients=False)[0]
 
+    def gradients(self, points: Array) -> Array:
+        return self.base.model.log_density(points)[1]
+
+    def probe(self, points: Array, *, gradients: bool = True) -> Evaluation:
+        """At points that Stan might never visit, so an error there must not end the fit."""
+        try:
+            return self.base.model.log_density(points, gradients=gradients)
+        except ProgramError:
+            return np.full(len(points), np.nan), np.full(points.shape, np.nan)
+
     def unreduced(self) -> "Target":
-        return replace(self, reduction=None)
+        return replace(self, reduction=Stack()) if self.reduction else self
 
     def on_rows(self, rows: Array | None) -> "Target":
         """The same program and coordinates, given only these rows of the regression."""
-        if rows is None:
+        fold = self.regression and fold_of(self.problem.program, self.regression.coefficients)
+        if rows is None or not fold:
             return self
-        assert self.regression
-        [kind] = self.regression.fold.designs.values()
+        [kind] = fold.designs.values()
         return replace(self, problem=with_cases(self.problem, kind.shape[0], rows))
 
-    def project(self, points: Array) -> Array:
-        return self.reduction.project(points) if self.reduction else points
+    def turned(self, stack: Stack, latent: int) -> Stack:
+        """The same decoder, with z turned where that makes a folded prior cheaper."""
+        return stack and diagonalised(stack + self.reduction, latent, self.regression) + stack
 
-    def lift(self, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """θ, and what its log density has more than that of u."""
-        if self.reduction:
-            return self.reduction.lift(points, rng)
-        return points, np.zeros(points.shape[:-1])
+    def load(self, stack: Stack, z: Array) -> Loaded:
+        """The program for a stack from z to u, compared with the original at these typical z."""
+        loaded = self._emitted(stack, z.shape[1]) if stack else self.base
+        # A lone chain's point is repeated, each time with other noise in the dropped directions.
+        loaded.verify(z[np.arange(_VERIFIED_POINTS) % len(z)])
+        return loaded
 
-    def full_chart(self, coordinates: Coordinates) -> Chart:
-        """All of u. A folded design absorbs the rotation; otherwise every gradient pays for it."""
-        if not coordinates.rank:
-            return None
-        return self.slice_chart(coordinates.dense()) if self.reduction else coordinates
-
-    def slice_chart(self, autoencoder: Autoencoder) -> Autoencoder:
-        if self.regression is None:
-            return autoencoder
-        return self.regression.diagonalised(autoencoder, self._to_theta(autoencoder))
-
-    def in_theta(self, autoencoder: Autoencoder) -> Autoencoder:
-        encode = self.reduction.before(autoencoder.encode) if self.reduction else autoencoder.encode
-        return Autoencoder(encode, self._to_theta(autoencoder))
-
-    def decoder(self, chart: Chart) -> Decoder:
-        if isinstance(chart, Coordinates):
-            return rotation_decoder(chart)
-        if chart is None and self.reduction is None:
-            return Decoder("identity", self.dimension, {})
-        network = self._to_theta(chart)
-        if self.regression:
-            return self.regression.decoder(network)
-        weights = {"mu": network.bias, "W": network.weights}
-        if network.hidden:
-            weights |= {"D1": network.hidden.weights, "b1": network.hidden.bias}
-        return Decoder("slice", network.inputs, weights)
-
-    def load(self, chart: Chart, near: Array) -> Loaded:
-        """The program for a chart, compared with the original near the given u."""
-        return (
-            self.base if chart is None else self._load(chart, chart.encode(near[:_VERIFIED_POINTS]))
-        )
-
-    def _load(self, chart: Chart, z: Array) -> Loaded:
-        problem = self.problem
-        emitted = emit_for_sampling(problem.program, self.decoder(chart))
+    def _emitted(self, stack: Stack, latent: int) -> Loaded:
+        problem, whole = self.problem, stack + self.reduction
+        if not whole:
+            return Loaded(problem.model, problem.program, problem.payload, problem, whole)
+        decoder = decoder_for(problem.program, whole, latent, self.regression)
+        emitted = emit_for_sampling(problem.program, decoder)
         program = Program(Source(emitted.text), is_emitted=True)
         data = problem.payload.plus(emitted.data)
         try:
             model = problem.engine.load(program, data, problem.seed)
         except InputError as error:
             raise BadRewrite(f"the engine refused it ({str(error).splitlines()[0]})") from None
-        loaded = Loaded(chart, model, program, data)
-        if not same_density(partial(self._original_density, loaded), z, model.log_density(z)):
-            raise BadRewrite("its density differs from the original's")
-        return loaded
-
-    def _original_density(self, loaded: Loaded, z: Array) -> tuple[Array, Array]:
-        """With noise in the dropped directions, so that their being Gaussian is checked too."""
-        theta, dropped = self.lift(loaded.decode(z), np.random.default_rng(0))
-        density, gradients = self.problem.model.log_density(theta)
-        if self.reduction:
-            gradients = self.reduction.pull(gradients)
-        if isinstance(loaded.chart, Coordinates):
-            points = loaded.decode(z)
-            density = density + loaded.chart.log_jacobian(points)
-            gradients = loaded.chart.pull(points, gradients)
-        elif loaded.chart is not None:
-            jacobian = loaded.chart.decode.jacobian
-            gradients = np.array([g @ jacobian(at) for g, at in zip(gradients, z, strict=True)])
-        return density - dropped, gradients
-
-    def _to_theta(self, chart: Autoencoder | None) -> Network:
-        size = self.dimension
-        decode = chart.decode if chart else Network(np.eye(size), np.zeros(size))
-        return self.reduction.after(decode) if self.reduction else decode
+        folded = decoder.fold.coefficients.name if decoder.fold else None
+        return Loaded(model, program, data, problem, whole, folded)
 
 
-def find_target(problem: Problem, starts: Array, latent: int | None, notes: list[str]) -> Target:
-    """Fold and reduce where the program has the structure and the result is verified."""
-    plain = Target(problem, starts[:_VERIFIED_POINTS])
+def find_target(problem: Problem, parameters: int, latent: int | None) -> Target:
+    """Fold and reduce where the program has the structure."""
     regression = find_regression(problem)
     if regression is None:
-        return plain
-    reduction = find_reduction(problem, regression, starts.shape[1], latent or 0)
-    target = replace(plain, regression=regression, reduction=reduction)
-    try:
-        if not np.isfinite(target.base.model.log_density(target.project(starts))[0]).all():
-            raise BadRewrite("its density is not finite at the initial values")
-    except BadRewrite as error:
-        notes.append(f"The folded program was dropped, which costs only speed: {error}.")
-        return plain
-    return target
+        return Target(problem, parameters)
+    layer = find_reduction(problem, regression, (latent or 0) - parameters + regression.size)
+    return Target(problem, parameters, regression, Stack((layer,) if layer else ()))

@@ -70,8 +70,12 @@ class Walk:
                 break
         return chains
 
-    def share_step_size(self) -> None:
-        self.step_size = np.full_like(self.step_size, np.median(self.step_size))
+    def of_chains(self, chosen: Array) -> "Walk":
+        """These chains, perhaps repeated, with one step size for all."""
+        step_size = np.full(len(chosen), np.median(self.step_size[chosen]))
+        return Walk(
+            self.points[chosen], self.inv_metric[chosen], step_size, self.stream, self.steps
+        )
 
     def _run(self, sampler: Sampler, step_size: Array, nuts: Nuts) -> Chains:
         # An engine takes one step size for all chains, so each chain's goes into its metric.

@@ -54,16 +54,15 @@ def free_size(kind: Type) -> str:
     return factors[0] if len(factors) == 1 else " * ".join(map(_grouped, factors))
 
 
-def decoding(declarations: Iterable[Declaration], prefix: str) -> list[str]:
-    """Lines that read `<prefix>theta` from the position `<prefix>at` on."""
-    writer = _Writer(prefix)
+def decoding(declarations: Iterable[Declaration], prefix: str, vector: str = "") -> list[str]:
+    """Lines that read the vector, by default `<prefix>theta`, from the position `<prefix>at` on."""
+    writer = _Writer(prefix, vector or f"{prefix}theta")
     return [line for found in declarations for line in writer.variable(found.name, found.type, 0)]
 
 
 class _Writer:
-    def __init__(self, prefix: str) -> None:
-        self.prefix = prefix
-        self.theta, self.at = f"{prefix}theta", f"{prefix}at"
+    def __init__(self, prefix: str, vector: str) -> None:
+        self.prefix, self.theta, self.at = prefix, vector, f"{prefix}at"
 
     def variable(self, name: str, kind: Type, depth: int) -> list[str]:
         if kind.base == "real" and len(kind.dims) == 1:

@@ -1,9 +1,10 @@
 """Writing programs that sample z and decode it to the user's parameters."""
 
 import textwrap
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +15,24 @@ from aestan.stan.folding import DENSITY_BLOCKS, Fold
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Declaration, Edit, edited
 
-Template = Literal["identity", "rotation", "funnel", "coupled", "slice", "folded"]
-
 _BLOCKS = ("functions", "data", "transformed data", *OUTPUT_BLOCKS, "model")
 
 
 @dataclass(frozen=True)
-class Decoder:
-    """What a template needs: its name, the size of z, and the arrays that it refers to."""
+class Fragment:
+    """One step of the decoder: a template, the name of its result, and the arrays that it names."""
 
-    template: Template
-    latent: int
+    template: str
+    output: str
     weights: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """With a `fold`, the last fragment is the fold's. With no fragments, z is θ."""
+
+    latent: int
+    fragments: Sequence[Fragment] = ()
     fold: Fold | None = None
 
 
@@ -37,6 +44,16 @@ class Emitted:
     data: dict[str, Any]
 
 
+class _OwnNames:
+    """In a fragment, `my.axes` is a name that no other fragment and no user has."""
+
+    def __init__(self, stem: str) -> None:
+        self._stem = stem
+
+    def __getattr__(self, name: str) -> str:
+        return f"{self._stem}_{name}"
+
+
 def emit_for_sampling(program: Program, decoder: Decoder) -> Emitted:
     """The weights are data, and generated quantities wait for the corrected draws."""
     return _with_weights_as_data(program, decoder, copies=None)
@@ -45,49 +62,71 @@ def emit_for_sampling(program: Program, decoder: Decoder) -> Emitted:
 def emit_for_outputs(program: Program, dimension: int) -> Emitted:
     """Every variable as a generated quantity of θ, with the parameters under our prefix."""
     copies = program.declarations("parameters", "transformed parameters")
-    return _with_weights_as_data(program, Decoder("identity", max(dimension, 1), {}), copies)
+    return _with_weights_as_data(program, Decoder(max(dimension, 1)), copies)
 
 
 def emit_for_export(program: Program, decoder: Decoder, header: list[str]) -> str:
     """A whole program with the weights written in, for any Stan interface."""
-    weights = [
-        {"name": name, "shape": array.shape, "rows": _literal_rows(array)}
-        for name, array in decoder.weights.items()
-    ]
-    lines = [line for paragraph in header for line in textwrap.wrap(paragraph, 96)]
-    return _render(program, decoder, weights, inline=True, header=lines, copies=[])
+    lines = ["// The decoder's size and weights."]
+    for name, array in _named_weights(program, decoder).items():
+        lines += _written_in(name, array)
+    header = [line for paragraph in header for line in textwrap.wrap(paragraph, 96)]
+    return _render(program, decoder, as_data=[], written_in=lines, header=header, copies=[])
 
 
 def _with_weights_as_data(
     program: Program, decoder: Decoder, copies: list[Declaration] | None
 ) -> Emitted:
-    prefix = program.prefix
-    data: dict[str, Any] = {f"{prefix}latent": decoder.latent}
-    weights = []
-    for name, array in decoder.weights.items():
-        sizes = [f"{prefix}{name}_{axis}" for axis in ("rows", "cols")[: array.ndim]]
-        data |= {f"{prefix}{name}": array, **dict(zip(sizes, array.shape, strict=True))}
-        weights.append({"name": name, "shape": sizes})
-    return Emitted(_render(program, decoder, weights, inline=False, header=[], copies=copies), data)
+    data: dict[str, Any] = {}
+    lines = []
+    for name, array in _named_weights(program, decoder).items():
+        sizes = [f"{name}_{axis}" for axis in ("rows", "cols")[: array.ndim]]
+        data |= {name: array, **dict(zip(sizes, array.shape, strict=True))}
+        lines += [*(f"int {size};" for size in sizes), f"{_type(array, sizes)} {name};"]
+    text = _render(program, decoder, as_data=lines, written_in=[], header=[], copies=copies)
+    return Emitted(text, data)
 
 
-def _render(
-    program: Program, decoder: Decoder, weights: list[dict[str, Any]], **options: Any
-) -> str:
-    fold = decoder.fold
+def _numbered(decoder: Decoder) -> list[tuple[Fragment, str, str]]:
+    """Each fragment with the stem of its own names, and its result's. Repeats get numbers."""
+    found, seen = [], Counter[str]()
+    for fragment in decoder.fragments:
+        kind = fragment.template.rpartition("/")[2]
+        seen[kind] += 1
+        number = str(seen[kind]) if seen[kind] > 1 else ""
+        found.append((fragment, kind + number, fragment.output + number))
+    return found
+
+
+def _named_weights(program: Program, decoder: Decoder) -> dict[str, Array]:
+    weights = {f"{program.prefix}latent": np.array(decoder.latent)}
+    for fragment, stem, _ in _numbered(decoder):
+        weights |= {f"{program.prefix}{stem}_{k}": v for k, v in fragment.weights.items()}
+    return weights
+
+
+def _render(program: Program, decoder: Decoder, **options: Any) -> str:
+    fold, p = decoder.fold, program.prefix
+    lines, x = list[str](), f"{p}z"
+    for fragment, stem, output in _numbered(decoder):
+        names = {"x": x, "y": p + output, "my": _OwnNames(p + stem), "has": set(fragment.weights)}
+        text = render(f"{fragment.template}.stan.j2", p=p, log_jacobian=f"{p}log_jacobian", **names)
+        lines, x = lines + text.splitlines(), p + output
+    has_jacobian = any(line.startswith(f"{p}log_jacobian") for line in lines)
+
     absent = fold.coefficients if fold and fold.prior else None
+    if decoded := [found for found in program.declarations("parameters") if found is not absent]:
+        lines += ["// Constrain each parameter as it was declared.", f"int {p}at = 0;"]
+        lines += decoding(decoded, p, x)
     edits = _parameter_edits(program, absent) + (_fold_edits(program, fold) if fold else [])
-    decoded = [found for found in program.declarations("parameters") if found is not absent]
     blocks = program.blocks
     return render(
-        f"{decoder.template}.stan.j2",
-        p=program.prefix,
+        "program.stan.j2",
+        p=p,
         user={name: _body(program, name, edits) for name in _BLOCKS},
         lead={name: blocks[name].lead if name in blocks else "" for name in _BLOCKS},
-        decoding=decoding(decoded, program.prefix),
-        latent=decoder.latent,
-        weights=weights,
-        has=set(decoder.weights),
+        decoding=lines,
+        has_jacobian=has_jacobian,
         fold=fold,
         predictors=_predictors(program, fold) if fold else {},
         **options,
@@ -133,9 +172,9 @@ def _fold_edits(program: Program, fold: Fold) -> list[Edit]:
             text = f"{prefix}eta_{product.design}{rows}" if rows else f"{design} * {prefix}code"
         edits.append(Edit(product.node.start, product.node.end, text))
     if prior := fold.prior:
-        density = f"-0.5 * {prefix}squares"
+        density = f"-0.5 * {prefix}prior_squares"
         if not prior.scale_is_constant:
-            density += f" / square({prior.scale}) - rows({prefix}B) * log({prior.scale})"
+            density += f" / square({prior.scale}) - rows({prefix}fold_map) * log({prior.scale})"
         text = f"({density})" if prior.node.kind == "call" else f"target += {density};"
         edits.append(Edit(prior.node.start, prior.node.end, text))
     return edits
@@ -153,7 +192,20 @@ def _predictors(program: Program, fold: Fold) -> dict[str, str]:
     return first_use
 
 
-def _literal_rows(array: Array) -> list[str]:
-    if not array.size:
-        return []
-    return [", ".join(map(repr, row)) for row in np.atleast_2d(array.astype(float)).tolist()]
+def _type(array: Array, sizes: Sequence[object]) -> str:
+    listed = ", ".join(map(str, sizes))
+    if array.dtype.kind == "i":
+        return f"array[{listed}] int" if sizes else "int"
+    return ("real", f"vector[{listed}]", f"matrix[{listed}]")[array.ndim]
+
+
+def _written_in(name: str, array: Array) -> list[str]:
+    declared = f"{_type(array, array.shape)} {name}"
+    rows = [", ".join(map(repr, row)) for row in np.atleast_2d(array).tolist()]
+    if array.ndim == 2 or not array.size:
+        filled = [
+            f"{name}[{n}] = to_row_vector({{{row}}});" for n, row in enumerate(rows, 1) if row
+        ]
+        return [f"{declared};", *filled]
+    form = "{}" if not array.ndim else "{{{}}}" if array.dtype.kind == "i" else "to_vector({{{}}})"
+    return [f"{declared} = {form.format(rows[0])};"]

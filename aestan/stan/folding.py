@@ -1,20 +1,22 @@
 """Finding regressions: a coefficient vector that meets data only as a product.
 
-This recognises structure and proves nothing. Every program emitted from a `Fold` is compared with
-the original before it is used.
+A prior counts only where the program's text shows that it reaches `target` once, with weight one,
+since directions are dropped on its word. Every emitted program is compared with the original too.
 """
 
 import re
 from dataclasses import dataclass
 
 from aestan.stan.program import CONSTANT_BLOCKS, Program
+from aestan.stan.scanner import scan
 from aestan.stan.syntax import Declaration, Node, Type, walk
 
 DENSITY_BLOCKS = ("transformed parameters", "model")
 
 _GLM = re.compile(r"(\w+)_glm(?:_lu?p[dm]f)?")
 _NORMAL = re.compile(r"(std_)?normal(?:_lu?pdf)?")
-_SCALAR_FUNCTIONS = ("exp", "sqrt", "inv", "inv_sqrt", "square", "abs", "pow", "log1p_exp")
+_REDUCTION = re.compile(r"\w+_l(u?p[dm]f|c?cdf)|sum|dot_self|dot_product")
+_SCALAR_FUNCTIONS = ("log", "exp", "sqrt", "inv", "inv_sqrt", "square", "abs", "pow", "log1p_exp")
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,65 @@ def find_folds(program: Program) -> list[Fold]:
     return [fold for fold in folds if fold.products]
 
 
+def fold_of(program: Program, coefficients: str) -> Fold | None:
+    return next((f for f in find_folds(program) if f.coefficients.name == coefficients), None)
+
+
+def counted_once(program: Program) -> list[Node]:
+    """The statements and terms that provably add to the log density once, with weight one.
+
+    They stand at the top level of their block. A term may go by way of a sum such as `lprior`,
+    if that is only ever added to, and is then read once, as such a term itself.
+    """
+    statements = program.statements(*DENSITY_BLOCKS)
+    if any(call.kind == "call" and call.text == "target" for call in walk(statements)):
+        return []
+    if "target()" in "".join(token.text for token in scan(program.body("functions"))):
+        return []
+    found: list[Node] = []
+    for at, statement in enumerate(statements):
+        if statement.kind in ("tilde", "for"):
+            found.append(statement)
+        # A term that is added to a vector would count once per element.
+        elif _added_to(statement) == "target" and _is_scalar(program, statement.children[1]):
+            terms = _summands(statement.children[1])
+            found += terms
+            for name in (term.text for term in terms if term.kind == "name"):
+                found += _accumulated(name, statements[:at], statements[at:])
+    return found
+
+
+def _accumulated(name: str, before: list[Node], after: list[Node]) -> list[Node]:
+    additions = [statement for statement in before if _added_to(statement) == name]
+    declared = [
+        s for s in before if [(d.name, d.type) for d in s.declared] == [(name, Type("real"))]
+    ]
+    uses = sum(node.is_name(name) for node in walk([*before, *after]))
+    if not declared or uses != len(additions) + 1:
+        return []
+    values = [*declared[0].children, *(addition.children[1] for addition in additions)]
+    return [term for value in values for term in _summands(value)]
+
+
+def _added_to(statement: Node) -> str | None:
+    adds = statement.kind == "assignment" and statement.text == "+="
+    return statement.children[0].text if adds and statement.children[0].kind == "name" else None
+
+
+def _summands(expression: Node) -> list[Node]:
+    """The terms that have a plus sign."""
+    added, waiting = [], [expression]
+    while waiting:
+        node = waiting.pop()
+        if node.kind == "binary" and node.text == "-":
+            waiting.append(node.children[0])
+        elif (node.kind, node.text) in (("binary", "+"), ("brackets", "(")):
+            waiting += node.children
+        else:
+            added.append(node)
+    return added
+
+
 class _Finder:
     def __init__(self, program: Program, coefficients: Declaration) -> None:
         self.program, self.coefficients, self.name = program, coefficients, coefficients.name
@@ -64,7 +125,7 @@ class _Finder:
         statements = self.program.statements("parameters", *DENSITY_BLOCKS)
         nodes = walk(self.program.statements(*DENSITY_BLOCKS))
         products = [found for node in nodes if (found := self.product(node))]
-        priors = [found for statement in statements for found in self.priors(statement)]
+        priors = [prior for node in counted_once(self.program) if (prior := self.prior(node))]
         uses = sum(node.is_name(self.name) for node in walk(statements))
         alone = len(priors) == 1 and uses == len(products) + 1
         designs = {product.design: self.constants[product.design] for product in products}
@@ -124,25 +185,18 @@ class _Finder:
         mentions_beta = any(part.is_name(self.name) for part in walk([index]))
         return None if mentions_beta else (design.text, index)
 
-    def priors(self, statement: Node) -> list[Prior]:
-        """Gaussian priors on all of β in a statement that runs exactly once."""
-        if statement.kind == "for":
-            return self.looped_prior(statement)
-        if statement.kind not in ("tilde", "assignment", "declaration"):
-            return []
-        return [
-            prior
-            for node in walk([statement])
-            if node.children
-            and node.children[0].is_name(self.name)
-            and (prior := self.normal(node, node))
-        ]
+    def prior(self, node: Node) -> Prior | None:
+        """A Gaussian prior on all of β."""
+        if node.kind == "for":
+            return self.looped_prior(node)
+        on_beta = node.children and node.children[0].is_name(self.name)
+        return self.normal(node, node) if on_beta else None
 
-    def looped_prior(self, loop: Node) -> list[Prior]:
+    def looped_prior(self, loop: Node) -> Prior | None:
         over, body = loop.children
         if body.kind == "block" and len(body.children) == 1:
             body = body.children[0]
-        if body.kind == "assignment" and body.children[0].is_name("target") and body.text == "+=":
+        if _added_to(body) == "target":
             body = body.children[1]
 
         def compact(node: Node) -> str:
@@ -150,11 +204,9 @@ class _Finder:
 
         whole = f"1:{self.coefficients.type.sizes[0]}".replace(" ", "")
         if compact(over) != whole or not body.children:
-            return []
-        if compact(body.children[0]) != f"{self.name}[{loop.text}]":
-            return []
-        prior = self.normal(body, loop)
-        return [prior] if prior else []
+            return None
+        is_element = compact(body.children[0]) == f"{self.name}[{loop.text}]"
+        return self.normal(body, loop) if is_element else None
 
     def normal(self, node: Node, replaced: Node) -> Prior | None:
         if node.kind not in ("tilde", "call") or not (found := _NORMAL.fullmatch(node.text)):
@@ -165,7 +217,7 @@ class _Finder:
             return None
         _, location, scale = node.children
         constant = self.is_constant(scale)
-        if not self.is_constant(location) or not (constant or self.is_scalar(scale)):
+        if not self.is_constant(location) or not (constant or _is_scalar(self.program, scale)):
             return None
         return Prior(replaced, self.program.quote(location), self.program.quote(scale), constant)
 
@@ -177,16 +229,25 @@ class _Finder:
             for part in walk([node])
         )
 
-    def is_scalar(self, node: Node) -> bool:
-        declared = self.program.declarations(*CONSTANT_BLOCKS, "parameters", *DENSITY_BLOCKS)
-        scalars = {d.name for d in declared if d.type.base in ("real", "int") and not d.type.dims}
-        return all(
+
+def _is_scalar(program: Program, expression: Node) -> bool:
+    declared = program.declarations(*CONSTANT_BLOCKS, "parameters", *DENSITY_BLOCKS)
+    scalars = {d.name for d in declared if d.type.base in ("real", "int") and not d.type.dims}
+    waiting = [expression]
+    while waiting:
+        part = waiting.pop()
+        is_call = part.kind == "call"
+        if is_call and _REDUCTION.fullmatch(part.text):
+            continue
+        if not (
             part.kind in ("number", "binary", "prefix")
             or (part.kind == "name" and part.text in scalars)
             or (part.kind == "brackets" and part.text == "(")
-            or (part.kind == "call" and part.text in _SCALAR_FUNCTIONS)
-            for part in walk([node])
-        )
+            or (is_call and part.text in _SCALAR_FUNCTIONS)
+        ):
+            return False
+        waiting += part.children
+    return True
 
 
 def _untransposed(node: Node) -> Node:

@@ -3,8 +3,10 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
+from aestan.common.progress import Progress
 from aestan.storage.files import checkpoint_path, write_atomically, write_or_rescue
 from aestan.storage.netcdf import to_bytes
 from aestan.storage.record import Record
@@ -17,23 +19,41 @@ _LONGEST_SECONDS = 30.0
 class Checkpoints:
     """With no output file, nothing is saved."""
 
-    def __init__(self, output: Path | None, notes: list[str]) -> None:
-        self.output, self._notes = output, notes
+    def __init__(
+        self, output: Path | None, record: Record, progress: Progress, printed: list[str]
+    ) -> None:
+        self.output, self._progress, self._printed = output, progress, printed
         self._due = time.monotonic() + _FIRST_SECONDS
         self.latest: Path | None = None
+        self.record = record
+        self.salvage: Callable[[Record], Record] = lambda record: record
 
-    def offer(self, snapshot: Callable[[], Record], *, now: bool = False) -> None:
-        """Save if it is time."""
-        began = time.monotonic()
-        if self.output is None or (began < self._due and not now):
+    def keep(
+        self, record: Record, salvage: Callable[[Record], Record] = lambda record: record
+    ) -> None:
+        """Note how far the run is, and save if it is time. `salvage` corrects its pending draws."""
+        self.record, self.salvage = record, salvage
+        if record.state.has_begun and time.monotonic() >= self._due:
+            self.write()
+
+    def stamped(self, record: Record, *, complete: bool = False) -> Record:
+        """With the times so far. A complete run sheds what only its stages needed."""
+        seconds, printed = dict(self._progress.seconds), list(self._printed)
+        account = replace(record.account, complete=complete, seconds=seconds, printed=printed)
+        record = replace(record, account=account)
+        return record.at(presampled=None, stays=()) if complete else record
+
+    def write(self) -> None:
+        began, notes = time.monotonic(), self.record.account.notes
+        if self.output is None:
             return
         try:
-            write_atomically(checkpoint_path(self.output), to_bytes(snapshot()))
+            write_atomically(checkpoint_path(self.output), to_bytes(self.stamped(self.record)))
             self.latest = checkpoint_path(self.output)
         except OSError as error:
             note = f"A checkpoint could not be written: {error.strerror}."
-            if note not in self._notes:
-                self._notes.append(note)
+            if note not in notes:
+                notes.append(note)
         ended = time.monotonic()
         self._due = ended + min(_LONGEST_SECONDS, max(_SECONDS, 100 * (ended - began)))
 

@@ -1,8 +1,8 @@
-"""The fit's file. docs/file-format.md describes it; every later release must still read it."""
+"""The fit's file as netCDF: ArviZ's groups, and one of our own that `schema` fills."""
 
 import io
 import json
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,11 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
-from aestan.common.settings import Settings
-from aestan.diagnostics.check import Verdict
 from aestan.storage.groups import Group, arviz_groups, headline
-from aestan.storage.record import Account, Layout, Record
+from aestan.storage.migration import from_format_1
+from aestan.storage.record import Record
+from aestan.storage.schema import DESCRIBED, FORMAT_VERSION, restored, stored
 
-FORMAT_VERSION = 1
 _VERSION_KEY = "aestan_format_version"
 
 
@@ -25,10 +24,8 @@ def to_bytes(record: Record) -> memoryview:
     """Built in memory, since HDF5 does not recover from a write that fails."""
     buffer = io.BytesIO()
     attributes = headline(record) | {_VERSION_KEY: FORMAT_VERSION}
-    own = Group({name: (_dims_by_size(values), values) for name, values in record.arrays.items()})
-    described = {
-        key: asdict(getattr(record, key)) for key in ("settings", "account", "layout", "verdict")
-    }
+    described, arrays = stored(record)
+    own = Group({name: (_dims_by_size(values), values) for name, values in arrays.items()})
     texts = {key: json.dumps(value) for key, value in described.items()} | {
         "variables": json.dumps(list(record.variables)),
         "observed": json.dumps(list(record.observed)),
@@ -56,7 +53,7 @@ def read_record(path: Path) -> Record:
                     f"{path} has format version {version}, from a newer aestan; this one reads "
                     f"up to version {FORMAT_VERSION}. Upgrade aestan."
                 )
-            return _read(file)
+            return _read(file, version)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError):
@@ -92,24 +89,23 @@ def _storable(value: Any) -> Any:
     return value.encode(errors="replace").decode() or " " if isinstance(value, str) else value
 
 
-def _read(file: Any) -> Record:
+def _read(file: Any, version: int) -> Record:
     own = file["aestan"]
-
-    def described(key: str) -> Any:
-        return json.loads(own.attrs[key])
-
-    layout = Layout(**described("layout"))
-    return Record(
-        Settings(**described("settings")),
-        Account(**described("account")),
-        layout,
-        own.attrs["source"],
-        own.attrs["program"].strip(" "),
-        Verdict(**described("verdict")),
-        {name: _array(file["/".join(layout.place(name))]) for name in described("variables")},
-        _variables(file.get("sample_stats", {})),
-        {n: _array(file["observed_data"][layout.place(n)[1]]) for n in described("observed")},
-        _variables(own),
+    described = {key: json.loads(own.attrs[key]) for key in DESCRIBED if key in own.attrs}
+    arrays, stats = _variables(own), _variables(file.get("sample_stats", {}))
+    if version == 1:
+        described, arrays, stats = from_format_1(described, arrays, stats)
+    record = restored(described, arrays, own.attrs["source"])
+    place, (names, observed) = (
+        record.layout.place,
+        (json.loads(own.attrs[k]) for k in ("variables", "observed")),
+    )
+    return replace(
+        record,
+        program=own.attrs["program"].strip(" "),
+        variables={name: _array(file["/".join(place(name))]) for name in names},
+        stats=stats,
+        observed={name: _array(file["observed_data"][place(name)[1]]) for name in observed},
     )
 
 

@@ -1,13 +1,18 @@
 """Everything that a fit's file holds, as plain data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
+from aestan.layers.stack import Stack
+from aestan.sampling.plan import Plan, Presampled
+from aestan.sampling.regression import Regression
+from aestan.sampling.walk import Walk
 from aestan.stan.columns import select
-from aestan.stan.emit import Template
 
 
 @dataclass
@@ -24,7 +29,7 @@ class Layout:
 
 @dataclass
 class Account:
-    """What was run, on what, and how it went. It is stored as JSON."""
+    """What was run, on what, and how it went."""
 
     model_path: str
     data_path: str | None
@@ -34,31 +39,56 @@ class Account:
     parameters: list[str]
     free_sizes: list[int]  # of each parameter, unconstrained; empty if unknown
     dimension: int = 0  # unconstrained
-    dropped: int = 0  # directions drawn exactly from the prior
-    method: str = ""
-    reason: str = ""
-    latent: int = 0
-    trained_by_keras: bool = False
     folded: str | None = None  # the coefficients' name
-    template: Template = "identity"
     complete: bool = False
     seconds: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     printed: list[str] = field(default_factory=list)
 
 
-@dataclass
+@dataclass(frozen=True)
+class State:
+    """How far a run has come: all that `resume` needs. None stands for a stage not yet reached."""
+
+    starts: Array  # in θ
+    regression: Regression | None = None
+    reduction: Stack = Stack()  # from the pre-samples' u to θ
+    presampled: Presampled | None = None
+    plan: Plan | None = None
+    walk: Walk | None = None
+    pending: tuple[tuple[Array, Array], ...] = ()  # blocks of z and statistics, uncorrected
+    stays: tuple[Array, ...] = ()  # where earlier chains were, in u
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether there is anything to resume from."""
+        return bool(self.presampled or self.walk)
+
+    @property
+    def pending_draws(self) -> int:
+        return sum(z.shape[1] for z, _ in self.pending)
+
+    @property
+    def planned_reduction(self) -> Stack:
+        return self.reduction if self.plan and self.plan.reduced else Stack()
+
+    def joined_pending(self) -> tuple[Array, Array]:
+        z, stats = (np.concatenate(parts, axis=1) for parts in zip(*self.pending, strict=True))
+        return z, stats
+
+
+@dataclass(frozen=True)
 class Record:
     settings: Settings
     account: Account
     layout: Layout
     source: str  # with includes written out
+    state: State
     program: str = ""  # the emitted one
     verdict: Verdict = field(default_factory=Verdict)
     variables: dict[str, Array] = field(default_factory=dict)  # (chain, draw, ...), by Stan's names
     stats: dict[str, Array] = field(default_factory=dict)
     observed: dict[str, Array] = field(default_factory=dict)
-    arrays: dict[str, Array] = field(default_factory=dict)  # the autoencoder and the run's state
 
     @property
     def draws(self) -> int:
@@ -68,7 +98,10 @@ class Record:
     def parameters(self) -> dict[str, Array]:
         return select(self.variables, self.account.parameters)
 
-    def under(self, prefix: str) -> dict[str, Array]:
-        """The arrays named `prefix.*`, without that prefix."""
-        start = f"{prefix}."
-        return {k.removeprefix(start): v for k, v in self.arrays.items() if k.startswith(start)}
+    @property
+    def plan(self) -> Plan:
+        return self.state.plan or Plan("", "")
+
+    def at(self, **stages: Any) -> "Record":
+        """With these parts of its state replaced."""
+        return replace(self, state=replace(self.state, **stages))

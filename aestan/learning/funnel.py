@@ -1,71 +1,22 @@
-"""Straightening the funnels of a hierarchical model, which no linear map can do.
+"""Learning a hierarchical model's funnels from its draws.
 
 The parameters split into a few shared ones and the local rest. Given the shared ones, a local one
 is taken to be Gaussian: its mean is linear in them, and its log scale follows some, the gauges.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.layers import Funnel
+from aestan.learning.hierarchy import Hierarchy
 
 _WIDTH = 3.0  # in SDs of a gauge: beyond what the pre-samples saw, the scales level off
 _WEAKEST = 0.4  # what a gauge's funnel must add to its precision, as a share of the marginal one
 _MOST_ROUGHENING = 1.25
 _LARGEST_STEP = 2.0  # of a log scale, per width
 _STEPS = 3
-
-
-@dataclass(frozen=True)
-class Hierarchy:
-    """The parts that a program's declarations suggest, as indices."""
-
-    shared: Array
-    possible_gauges: Array  # among the shared
-    groups: list[slice]  # of local parameters that are likely to behave alike
-
-
-@dataclass(frozen=True)
-class Funnel:
-    """u = centre + shift·c[shared] + c·exp(rates·tanh(c[gauges]/width)), where c = v − centre.
-
-    The rows of the shared parameters are zero in `shift` and `rates`, so the map is triangular.
-    """
-
-    centre: Array
-    shared: Array
-    shift: Array
-    gauges: Array
-    width: Array
-    rates: Array
-
-    def decode(self, v: Array) -> Array:
-        return self._mean(v) + (v - self.centre) * self._scales(v)
-
-    def encode(self, u: Array) -> Array:
-        return self.centre + (u - self._mean(u)) / self._scales(u)
-
-    def log_jacobian(self, points: Array) -> Array:
-        """Of `decode`. The shared parameters are the same in u and v, so either will do."""
-        return self.levels(points) @ self.rates.sum(axis=0)
-
-    def pull(self, u: Array, gradients: Array) -> Array:
-        """The gradient of u's log density, as that of v's."""
-        pulled = gradients * self._scales(u)
-        pulled[..., self.shared] += gradients @ self.shift
-        by_level = (1 + (u - self._mean(u)) * gradients) @ self.rates
-        pulled[..., self.gauges] += by_level * (1 - self.levels(u) ** 2) / self.width
-        return pulled
-
-    def levels(self, points: Array) -> Array:
-        return np.tanh((points[..., self.gauges] - self.centre[self.gauges]) / self.width)
-
-    def _mean(self, points: Array) -> Array:
-        return self.centre + (points[..., self.shared] - self.centre[self.shared]) @ self.shift.T
-
-    def _scales(self, points: Array) -> Array:
-        return np.exp(self.levels(points) @ self.rates.T)
 
 
 def learned_funnel(points: Array, gradients: Array, hierarchy: Hierarchy) -> Funnel | None:
@@ -81,7 +32,10 @@ def learned_funnel(points: Array, gradients: Array, hierarchy: Hierarchy) -> Fun
     funnel = Funnel(points.mean(axis=0), shared, shift, gauges, width, rates)
     for step in range(_STEPS):
         funnel = _improved(funnel, points, gradients, hierarchy.groups)
-        kept = 2 * (funnel.rates**2).sum(axis=0) * funnel.levels(points).var(axis=0) > _WEAKEST
+        kept = (
+            2 * (funnel.rates**2).sum(axis=0) * funnel.levels(points - funnel.centre).var(axis=0)
+            > _WEAKEST
+        )
         if step:  # one step from zero is too rough to judge
             kept &= _roughening(funnel, points, gradients) < _MOST_ROUGHENING
         if not kept.any():
@@ -100,16 +54,16 @@ def _roughening(funnel: Funnel, points: Array, gradients: Array) -> Array:
 
     It grows where local parameters are tied to each other, which the regressions do not see.
     """
-    pulled = funnel.pull(points, gradients)
+    pulled = funnel.pull(funnel.encode(points), gradients)
     return pulled[:, funnel.gauges].var(axis=0) / gradients[:, funnel.gauges].var(axis=0)
 
 
 def _improved(funnel: Funnel, points: Array, gradients: Array, groups: list[slice]) -> Funnel:
     """One Gauss-Newton step. A local gradient is −λ·(x − b·shared)·(1 − 2·rates·levels)."""
-    v, levels = funnel.encode(points), funnel.levels(points)
+    v = funnel.encode(points)
     x, g, given, levels = (
         part - part.mean(axis=0)
-        for part in (v, funnel.pull(points, gradients), v[:, funnel.shared], levels)
+        for part in (v, funnel.pull(v, gradients), v[:, funnel.shared], funnel.levels(v))
     )
     units = given.std(axis=0) + 1e-300
     inverse = np.linalg.pinv(given / units) / units[:, None]

@@ -1,0 +1,22 @@
+"""The layers that a decoder is stacked from. docs/architecture.md says how to add one."""
+
+from aestan.layers.conditional import Conditional
+from aestan.layers.coupled import Coupled
+from aestan.layers.dense import Dense
+from aestan.layers.funnel import Funnel
+from aestan.layers.layer import Layer
+from aestan.layers.scale import Scale
+from aestan.layers.stretch import Stretch
+from aestan.layers.subspace import Subspace
+from aestan.layers.tanh import Tanh
+
+LAYERS: tuple[type[Layer], ...] = (
+    Conditional,
+    Coupled,
+    Dense,
+    Funnel,
+    Scale,
+    Stretch,
+    Subspace,
+    Tanh,
+)

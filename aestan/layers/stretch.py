@@ -1,0 +1,34 @@
+"""Stretching a few directions, and leaving the others as they are."""
+
+from dataclasses import dataclass
+
+from aestan.common.arrays import Array
+from aestan.layers.layer import PER_PRODUCT, Layer
+
+
+@dataclass(frozen=True)
+class Stretch(Layer):
+    """y = x + U·(factors − 1)·Uᵀx, where the columns of U = `axes` are orthonormal."""
+
+    kind, stored_as, output, is_linear = "stretch", ("axes", "factors"), "stretched", True
+
+    axes: Array
+    factors: Array
+
+    def decode(self, x: Array) -> Array:
+        return self._by(self.factors, x)
+
+    def encode(self, y: Array) -> Array:
+        return self._by(1 / self.factors, y)
+
+    def pull(self, x: Array, gradients: Array) -> Array:
+        return self._by(self.factors, gradients)
+
+    def weights(self) -> dict[str, Array]:
+        return {"axes": self.axes, "excess": (self.axes * (self.factors - 1)).T}
+
+    def price(self) -> float:
+        return 2 * PER_PRODUCT * self.axes.size
+
+    def _by(self, factors: Array, x: Array) -> Array:
+        return x + ((x @ self.axes) * (factors - 1)) @ self.axes.T

@@ -1,0 +1,78 @@
+"""The stages in order, from wherever a run's record stands."""
+
+from dataclasses import replace
+
+from aestan.common.errors import AestanError, InputError
+from aestan.engines.base import ChainDied
+from aestan.pipeline import stages
+from aestan.pipeline.fallback import Outcome, is_plainly_better, next_plan
+from aestan.pipeline.stages import Job
+from aestan.sampling.plan import Plan, plain_stan
+from aestan.sampling.target import BadRewrite, Target
+from aestan.storage.record import Record, State
+
+
+def through_stages(job: Job, record: Record) -> Record:
+    """Pre-sample and learn. Then attempt the plan, and safer ones while the check fails."""
+    state = record.state
+    target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
+    pre, plan = state.presampled, state.plan
+    if not plan:
+        if not pre:
+            pre, stays = stages.presampled(job, target, state.starts)
+            job.checkpoints.keep(record := record.at(presampled=pre, stays=stays))
+        plan = stages.learned(job, target, pre)
+    result = attempt(job, target, plan, record)
+    while pre and not record.draws:  # draws that the user already has are never replaced
+        outcome = Outcome(result.plan, result.verdict, target, pre, job.settings)
+        if not (safer := next_plan(job.method.fallbacks, outcome)):
+            break
+        again = record.at(walk=None, pending=(), stays=result.state.stays)
+        earlier, result = result, attempt(job, target, safer, again)
+        if safer.stan_adapts and is_plainly_better(earlier.verdict, result.verdict):
+            return earlier
+    return result
+
+
+def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Record:
+    """Emit and verify, warm up, sample, correct and check."""
+    drawer, z = stages.emitted(job, target, plan, record.state)
+    account = replace(record.account, folded=drawer.loaded.folded)
+    record = replace(record, account=account, program=drawer.loaded.program.text).at(plan=plan)
+    job.checkpoints.keep(record)
+    walk = record.state.walk or stages.warmed_up(job, drawer, z, record.state.presampled)
+    record = stages.sampled(job, drawer, walk, record)
+    return stages.concluded(job, drawer, record)
+
+
+def complete(job: Job, record: Record) -> Record:
+    """A step that proves wrong is dropped, with all that was learned on it."""
+    state = record.state
+    if not state.starts.size:
+        return stages.generated(job, record)
+    job.checkpoints.keep(record)
+    try:
+        return through_stages(job, record)
+    except BadRewrite as error:
+        if record.draws:
+            raise AestanError(
+                f"The stored latent program no longer runs: {error}. Fit again."
+            ) from None
+        if state.regression or state.reduction:
+            record.account.notes.append(
+                f"The folded program was dropped, and the fit began again: {error}."
+            )
+            return complete(job, replace(record, state=State(state.starts)))
+        if not job.method.fallbacks:
+            raise InputError(
+                f"{job.problem.program.source.name}: --method {job.settings.method} needs a latent "
+                f"program, but {error}. Use --method auto, or the other --engine."
+            ) from None
+        reason = f"the emitted program was dropped ({error})"
+    except ChainDied:
+        reached = job.checkpoints.record
+        if reached.state.walk or reached.plan.stan_adapts or not job.method.fallbacks:
+            raise
+        reason = "a chain died before the main run"
+    stays = job.checkpoints.record.state.stays
+    return complete(job, record.at(plan=plain_stan(reason), walk=None, pending=(), stays=stays))

@@ -1,0 +1,27 @@
+"""The methods. One is chosen at the start, and no later stage asks which."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from aestan.common.settings import Settings
+from aestan.learning.planning import plan_auto, plan_full, plan_latent, plan_paper
+from aestan.pipeline.fallback import FALLBACKS, Fallback
+from aestan.sampling.draws import AeHmcDrawer, Drawer, SurfaceDrawer
+from aestan.sampling.plan import Plan, Presampled
+from aestan.sampling.target import Target
+
+
+@dataclass(frozen=True)
+class Method:
+    plan: Callable[[Target, Presampled, Settings], Plan]
+    drawer: type[Drawer] = Drawer
+    fallbacks: tuple[Fallback, ...] = ()  # with none, plain Stan never stands in
+
+
+METHODS = {
+    "auto": Method(plan_auto, fallbacks=FALLBACKS),
+    "full": Method(plan_full, fallbacks=FALLBACKS),
+    "latent": Method(plan_latent),
+    "paper": Method(plan_paper, SurfaceDrawer),
+    "ae-hmc": Method(plan_paper, AeHmcDrawer),
+}

@@ -1,0 +1,222 @@
+"""The stages. Each takes what it needs and returns what it made; `fitting` puts them in order."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.common.progress import Progress
+from aestan.common.settings import Settings
+from aestan.diagnostics import modes
+from aestan.diagnostics.check import check
+from aestan.diagnostics.densities import has_own_gradient
+from aestan.inputs.problem import Problem
+from aestan.layers.stack import Stack
+from aestan.learning.presample import presample
+from aestan.pipeline.methods import Method
+from aestan.sampling.draws import Drawer
+from aestan.sampling.plan import Plan, Presampled
+from aestan.sampling.target import Target
+from aestan.sampling.walk import FIRST_STREAM, Sampler, Walk
+from aestan.stan.columns import as_table, as_variables, select
+from aestan.stan.program import OUTPUT_BLOCKS
+from aestan.storage.checkpoints import Checkpoints
+from aestan.storage.record import Record, State
+
+# Far enough apart that no attempt reaches the random streams of the next.
+_STREAMS_PER_ATTEMPT = 100_000_000
+_SPOT_CHECKS = 16
+_FEWEST_FOR_A_RANGE = 50
+
+_FOREIGN_GRADIENT = (
+    "The gradient does not match the log density. If the model has no jumps, such as rounding "
+    "makes, the engine may be miscomputing it: compare with the other --engine."
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What stays the same throughout a run."""
+
+    problem: Problem
+    settings: Settings
+    method: Method
+    progress: Progress
+    checkpoints: Checkpoints
+    client: Any
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """The latest draws, as (chains, draws, ...)."""
+
+    z: Array
+    theta: Array
+    stats: dict[str, Array]
+    variables: dict[str, Array]
+
+
+def presampled(job: Job, target: Target, starts: Array) -> tuple[Presampled, tuple[Array, ...]]:
+    """The pre-samples, and where their chains stayed."""
+    stays: list[Array] = []
+    with job.progress.stage("pre-sample"):
+        starts = target.reduction.encode(starts)
+        pre = presample(
+            target, starts, job.settings, lambda draws: stays.append(modes.stays(draws))
+        )
+    return pre, tuple(stays)
+
+
+def learned(job: Job, target: Target, pre: Presampled) -> Plan:
+    with job.progress.stage("train"):
+        return job.method.plan(target, pre, job.settings)
+
+
+def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer, Array]:
+    """The plan's program, verified where the chains are, and their z."""
+    kind, own = job.method.drawer, target if plan.reduced else target.unreduced()
+    with job.progress.stage("emit"):
+        if state.walk:
+            z = kind.latent_of(plan, state.walk.points)
+        elif state.presampled and not plan.stan_adapts:
+            ends = state.presampled.ends
+            z = kind.encoded(plan, ends if plan.reduced else target.reduction.decode(ends))
+        else:
+            z = own.reduction.encode(state.starts)
+        loaded = own.on_rows(plan.rows).load(plan.stack, z)
+        sampler: Sampler = loaded.model
+        if job.client is not None:
+            from aestan.engines.cluster import ClusterSampler, Shipment
+
+            program, problem = loaded.program, job.problem
+            shipment = Shipment(
+                problem.engine.name, program.source, program.is_emitted, loaded.data, problem.seed
+            )
+            sampler = ClusterSampler(job.client, shipment)
+    return kind(plan, own, loaded, sampler, job.settings), z
+
+
+def warmed_up(job: Job, drawer: Drawer, z: Array, pre: Presampled | None) -> Walk:
+    attempt = 2 - drawer.plan.corrected + drawer.plan.stan_adapts
+    with job.progress.stage("warm-up"):
+        return drawer.warmed_up(z, pre, FIRST_STREAM + attempt * _STREAMS_PER_ATTEMPT)
+
+
+def sampled(job: Job, drawer: Drawer, walk: Walk, record: Record) -> Record:
+    """With the draws that it still lacked, as pending. Every block is offered as a checkpoint."""
+    chains, wanted = (
+        len(walk.points),
+        job.settings.draws - record.draws - record.state.pending_draws,
+    )
+    salvage = partial(concluded, job, drawer)
+    job.checkpoints.keep(record := record.at(walk=walk), salvage)
+    with job.progress.stage("sample", wanted * chains) as advance:
+        for block, later in drawer.blocks(walk, wanted):
+            record = record.at(
+                walk=later, pending=(*record.state.pending, (block.points, block.stats))
+            )
+            advance(block.points.shape[1] * chains)
+            job.checkpoints.keep(record, salvage)
+    return record
+
+
+def corrected(job: Job, drawer: Drawer, record: Record) -> Corrected:
+    """The pending draws as the model's own. The program is verified again, all along the run."""
+    with job.progress.stage("correct"):
+        z, table = record.state.joined_pending()
+        drawer.loaded.verify(drawer.latent_of(drawer.plan, _spots(z)))
+        theta, stats = drawer.corrected(z, table, record.draws)
+        if drawer.plan.corrected:
+            drawer.target.base.verify(drawer.target.reduction.encode(_spots(theta)))
+        return Corrected(z, theta, stats, _outputs(job.problem, theta, record.draws))
+
+
+def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) -> Record:
+    """With the latest draws added, and the verdict on all. Earlier chains count as evidence."""
+    with job.progress.stage("check"):
+        variables = _extended(record.variables, latest.variables if latest else {})
+        stats = _extended(record.stats, latest.stats if latest else {})
+        parameters = select(variables, record.account.parameters)
+        derived = {name: values for name, values in variables.items() if name not in parameters}
+        acceptance, stays = drawer.acceptance(stats), record.state.stays
+        verdict = check(parameters, derived, stats, job.settings, acceptance, drawer.plan.unreached)
+        verdict.warnings += job.problem.engine.complaints
+        if verdict.divergences:
+            verdict.warnings += [
+                f"Stan rejected some steps: {why}" for why in job.problem.engine.rejections
+            ]
+        # More draws do not mend these.
+        verdict.failures += [text for text in record.verdict.failures if text in modes.FAILURES]
+        if latest and not job.settings.approximate:
+            u = record.state.reduction.encode(latest.theta)
+            views = latest.z, as_table(parameters)[1]
+            if not verdict.failures and any(map(modes.chains_disagree, views)):
+                verdict.failures.append(modes.HIDDEN_MODES)
+            is_whole = record.draws + u.shape[1] == job.settings.draws
+            if is_whole and not verdict.failures and _misses_a_mode(job, drawer, record.state, u):
+                verdict.failures.append(modes.MISSED_MODE)
+            if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
+                verdict.warnings.append(_FOREIGN_GRADIENT)
+            stays = (*stays, modes.stays(u))
+    record = replace(record, variables=variables, stats=stats, verdict=verdict)
+    return record.at(pending=(), stays=stays)
+
+
+def concluded(job: Job, drawer: Drawer, record: Record) -> Record:
+    latest = corrected(job, drawer, record) if record.state.pending else None
+    return checked(job, drawer, record, latest) if latest or record.draws else record
+
+
+def generated(job: Job, record: Record) -> Record:
+    """All there is to do for a model without parameters."""
+    with job.progress.stage("sample"):
+        nothing = np.zeros((job.settings.chains, job.settings.draws - record.draws, 0))
+        variables = _extended(record.variables, _outputs(job.problem, nothing, record.draws))
+    verdict = check({}, variables, {}, job.settings)
+    verdict.warnings += job.problem.engine.complaints
+    plan = Plan("full", "the model has no parameters")
+    return replace(record, variables=variables, verdict=verdict).at(plan=plan)
+
+
+def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
+    if not state.stays or u.shape[1] < _FEWEST_FOR_A_RANGE:
+        return False
+    stays, stack = (
+        np.concatenate(state.stays),
+        drawer.plan.stack if drawer.plan.reduced else Stack(),
+    )
+
+    def density(points: Array) -> Array:
+        """In the sampled coordinates, where a funnel's neck is not high."""
+        own = job.problem.model.log_density(state.reduction.decode(points), gradients=False)[0]
+        with np.errstate(all="ignore"):
+            return own + stack.path(stack.encode(points)).log_factor
+
+    return modes.as_high(stays[modes.outside(stays[:, 0], u), 1], _spots(u, 100), density)
+
+
+def _spots(draws: Array, count: int = _SPOT_CHECKS) -> Array:
+    """Some of (chains, draws, values), spread evenly."""
+    places = np.linspace(0, draws.shape[0] * draws.shape[1] - 1, count).astype(int)
+    return draws[np.divmod(places, draws.shape[1])]
+
+
+def _outputs(problem: Problem, theta: Array, earlier: int) -> dict[str, Array]:
+    chains, draws, dimension = theta.shape
+    names, values = problem.model.outputs(
+        theta.reshape(chains * draws, dimension), chains * earlier
+    )
+    variables = as_variables(names, values.reshape(chains, draws, len(names)))
+    for found in problem.program.declarations(*OUTPUT_BLOCKS):
+        values = variables.get(found.name, np.array(np.nan))
+        if found.type.base == "int" and np.isfinite(values).all():
+            variables[found.name] = values.astype(np.int64)
+    return variables
+
+
+def _extended(earlier: dict[str, Array], later: dict[str, Array]) -> dict[str, Array]:
+    if not (earlier and later):
+        return earlier or later
+    return {name: np.concatenate([values, later[name]], axis=1) for name, values in earlier.items()}

@@ -1,0 +1,102 @@
+"""The names in a fit's file, format 2. docs/file-format.md says what they mean.
+
+Each class has the file's names for its fields, in order, and each layer has its own. So a field
+can be renamed freely. Any other change here needs a new version and a migration.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from aestan.autoencoder.misfit import Presamples
+from aestan.autoencoder.network import Autoencoder, Network, Training
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
+from aestan.diagnostics.check import Verdict
+from aestan.layers import LAYERS
+from aestan.layers.stack import Stack
+from aestan.sampling.plan import Plan, Presampled
+from aestan.sampling.regression import Regression
+from aestan.sampling.walk import Walk
+from aestan.storage.record import Account, Layout, Record, State
+
+FORMAT_VERSION = 2
+DESCRIBED = ("settings", "account", "layout", "verdict", "state")
+
+_CLASSES: dict[str, tuple[type, str]] = {
+    "settings": (
+        Settings,
+        "seed latent method autoencoder engine chains draws warmup adapt_delta max_depth "
+        "volume_correction",
+    ),
+    "account": (
+        Account,
+        "model_path data_path data_fingerprint engine engine_description parameters free_sizes "
+        "dimension folded complete seconds notes printed",
+    ),
+    "layout": (Layout, "places dims coords"),
+    "verdict": (
+        Verdict,
+        "rhat rhat_name ess_bulk ess_bulk_name ess_tail ess_tail_name divergences diverged_often "
+        "acceptance pareto_k warnings failures",
+    ),
+    "state": (State, "starts regression reduction presampled plan walk pending stays"),
+    "regression": (Regression, "coefficients start size rows location scale"),
+    "presampled": (Presampled, "samples ends step_size steps settled probed"),
+    "samples": (Presamples, "points gradients"),
+    "plan": (
+        Plan,
+        "method reason size stack reduced scale corrected rows unreached stan_adapts adapt_delta "
+        "autoencoder misfit training",
+    ),
+    "autoencoder": (Autoencoder, "encode decode"),
+    "network": (Network, "weights bias hidden"),
+    "training": (Training, "loss held_out"),
+    "walk": (Walk, "points inv_metric step_size stream steps"),
+    "stack": (Stack, "layers"),
+} | {layer.kind: (layer, " ".join(layer.stored_as)) for layer in LAYERS}
+_KINDS = {kind: name for name, (kind, _) in _CLASSES.items()}
+
+
+def stored(record: Record) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Values for JSON, and the arrays that those name."""
+    arrays: dict[str, Array] = {}
+    if record.state.pending:
+        record = record.at(pending=(record.state.joined_pending(),))
+
+    def written(value: Any, path: str) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[path.removeprefix("state.")] = value
+            return {"array": path.removeprefix("state.")}
+        if isinstance(value, tuple):
+            return {"items": [written(item, f"{path}.{n}") for n, item in enumerate(value)]}
+        if kind := _KINDS.get(type(value)):
+            pairs = zip(_CLASSES[kind][1].split(), fields(value), strict=True)
+            return {"kind": kind} | {
+                n: written(getattr(value, f.name), f"{path}.{n}") for n, f in pairs
+            }
+        return value.item() if isinstance(value, np.generic) else value
+
+    parts = record.settings, record.account, record.layout, record.verdict, record.state
+    return {key: written(part, key) for key, part in zip(DESCRIBED, parts, strict=True)}, arrays
+
+
+def restored(described: Mapping[str, Any], arrays: Mapping[str, Array], source: str) -> Record:
+    def read(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        if "array" in value:
+            return arrays[value["array"]]
+        if "items" in value:
+            return tuple(map(read, value["items"]))
+        kind, names = _CLASSES[value["kind"]]
+        return kind(*(read(value[name]) for name in names.split()))
+
+    # These hold the user's own names as keys, and no arrays or other classes.
+    settings, account, layout, verdict = (
+        _CLASSES[key][0](*(described[key][name] for name in _CLASSES[key][1].split()))
+        for key in DESCRIBED[:-1]
+    )
+    return Record(settings, account, layout, source, read(described["state"]), verdict=verdict)

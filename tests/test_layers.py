@@ -1,0 +1,184 @@
+"""The contract of every layer, alone and in seeded random stacks."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import stanli
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import assert_stan_is_numpy, loaded
+
+from aestan.common.settings import Settings
+from aestan.layers import (
+    LAYERS,
+    Conditional,
+    Coupled,
+    Dense,
+    Funnel,
+    Scale,
+    Stretch,
+    Subspace,
+    Tanh,
+)
+from aestan.layers.stack import Stack
+from aestan.sampling.decoder import decoder_for
+from aestan.sampling.regression import find_regression
+from aestan.sampling.target import Target
+from aestan.stan.emit import emit_for_export
+from aestan.storage.record import Account, Layout, Record, State
+from aestan.storage.schema import restored, stored
+
+SIZE = 9
+MODEL = """
+data { matrix[10, 5] X; vector[10] y; }
+parameters { real<lower=0> sigma; vector[5] beta; simplex[3] p; real a; }
+model {
+  sigma ~ gamma(3, 2); beta ~ normal(1, 2); p ~ dirichlet([1, 2, 3]'); a ~ cauchy(0, 1);
+  y ~ student_t(4, a + X * beta, sigma);
+}"""
+DATA = {"X": np.random.default_rng(0).normal(size=(10, 5)), "y": np.linspace(-1, 1, 10)}
+
+
+def axes(rng, size, count):
+    return np.linalg.qr(rng.normal(size=(size, count)))[0]
+
+
+def funnel(rng, n):
+    shared = rng.permutation(n)[:2]
+    shift, rates = rng.normal(size=(2, n, 2)) / 3
+    shift[shared] = rates[shared] = 0
+    return Funnel(rng.normal(size=n), shared, shift, shared[::-1], 1 + rng.random(2), rates), n
+
+
+def conditional(rng, n):
+    shared, count = rng.permutation(n)[:2], rng.choice([0, 4])
+    powers, precisions = rng.normal(size=(3, 2)) / 3, rng.random((n, 3))
+    pulls = rng.normal(size=(n, count)) / 3
+    powers[0], precisions[shared], pulls[shared] = 0, [1, 0, 0], 0
+    features = rng.integers(3, size=(2, count))
+    return Conditional(rng.normal(size=n), shared, powers, precisions, pulls, *features), n
+
+
+def coupled(rng, n):
+    roots, powers = rng.normal(size=(2, n - 2, 2 * n)) / 3, rng.normal(size=(2, 2)) / 3
+    pulls = rng.normal(size=(2, n - 2, 3)) / 3
+    return Coupled(rng.normal(size=n), rng.permutation(n)[:2], powers, roots @ roots.mT, pulls), n
+
+
+def subspace(rng, n):
+    start, size = [(0, n), (1, min(5, n - 1)), (n - 2, 2)][rng.integers(3)]
+    basis = axes(rng, size, size - (n > 4))
+    layer = Subspace(start, rng.normal(size=size), 0.5 + rng.random(size), basis, False)
+    return layer, n - layer.dropped
+
+
+# Each gives a random layer with n outputs, and its count of inputs.
+EXAMPLES = {
+    Conditional: conditional,
+    Coupled: coupled,
+    Dense: lambda rng, n: (Dense(axes(rng, n, n) * (0.5 + rng.random(n)), rng.normal(size=n)), n),
+    Funnel: funnel,
+    Scale: lambda rng, n: (Scale(rng.normal(size=n), 0.5 + rng.random(n)), n),
+    Stretch: lambda rng, n: (Stretch(axes(rng, n, 2), 0.5 + rng.random(2)), n),
+    Subspace: subspace,
+    Tanh: lambda rng, n: (Tanh(rng.normal(size=n) / 3), n),
+}
+
+
+def stack_of(kinds, rng):
+    layers, size = [], SIZE
+    for kind in reversed(kinds):
+        layer, size = EXAMPLES[kind](rng, size)
+        layers.insert(0, layer)
+    return Stack(tuple(layers)), rng.normal(size=(4, size)) / 2
+
+
+def random_stack(seed):
+    rng = np.random.default_rng(seed)
+    return stack_of([LAYERS[at] for at in rng.integers(len(LAYERS), size=rng.integers(2, 5))], rng)
+
+
+def jacobian(function, at):
+    steps = 1e-6 * np.eye(len(at))
+    return (function(at + steps) - function(at - steps)).T / 2e-6
+
+
+def keeps_its_maths(stack, z):
+    np.testing.assert_allclose(stack.encode(stack.decode(z)), z, atol=1e-6)
+    slope = np.linspace(-1, 2, SIZE)
+
+    def density(z):
+        path = stack.path(z)
+        return path.end @ slope + path.log_factor
+
+    pulled = stack.path(z).pull(np.tile(slope, (len(z), 1)))
+    np.testing.assert_allclose(pulled, [jacobian(density, at) for at in z], atol=1e-5, rtol=1e-5)
+    for layer, x in zip(stack.layers, stack.path(z).inputs, strict=True):
+        if isinstance(layer, Tanh):  # the paper's surface has no volume term
+            continue
+        volumes = [np.log(np.linalg.svd(jacobian(layer.decode, at))[1]).sum() for at in x]
+        assert np.ptp(volumes - np.asarray(layer.log_jacobian(x))) < 1e-5
+        if layer.is_linear:
+            np.testing.assert_allclose(
+                layer.push(x), layer.decode(x) - layer.decode(0 * x), atol=1e-9
+            )
+
+
+def is_stored_whole(stack, z):
+    account = Account("", None, "", "", "", [], [])
+    described, arrays = stored(Record(Settings(1), account, Layout(), "", State(z, None, stack)))
+    again = restored(json.loads(json.dumps(described)), arrays, "").state.reduction
+    np.testing.assert_array_equal(again.decode(z), stack.decode(z))
+
+
+@pytest.fixture
+def target(write, engine):
+    problem = loaded(write(MODEL), DATA, engine)[0]
+    return Target(problem, SIZE, find_regression(problem))
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+@settings(max_examples=15)
+@given(seed=st.integers(0, 2**31))
+def test_each_layers_maths_and_stored_form(kind, seed):
+    stack, z = stack_of([kind], np.random.default_rng(seed))
+    keeps_its_maths(stack, z)
+    is_stored_whole(stack, z)
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_a_random_stacks_maths_and_stored_form(seed):
+    keeps_its_maths(*random_stack(seed))
+    is_stored_whole(*random_stack(seed))
+
+
+def test_stan_against_numpy_with_every_layer(target):
+    stack, z = stack_of([*LAYERS, Dense], np.random.default_rng(0))
+    program = target.load(stack, z)
+    assert program.folded == "beta"
+    assert_stan_is_numpy(program, z)
+
+
+@pytest.mark.parametrize("engine", ["embedded"])
+@pytest.mark.parametrize("seed", range(40))
+def test_stan_against_numpy_alone_and_in_stacks_and_exported(target, seed):
+    rng = np.random.default_rng(seed)
+    stack, z = stack_of([LAYERS[seed]], rng) if seed < len(LAYERS) else random_stack(seed)
+    target = target if seed % 2 else replace(target, regression=None)
+    program = target.load(stack, z)
+    assert_stan_is_numpy(program, z)
+
+    decoder = decoder_for(target.problem.program, stack, z.shape[1], target.regression)
+    exported = stanli.Model(
+        stan_code=emit_for_export(target.problem.program, decoder, []), data=DATA
+    )
+    gradients = [exported.log_prob_grad(at)[1] for at in z]
+    np.testing.assert_allclose(gradients, program.model.log_density(z)[1], rtol=1e-7, atol=1e-8)
+
+
+def test_the_contract_rejects_a_wrong_jacobian(monkeypatch):
+    monkeypatch.setattr(Funnel, "log_jacobian", lambda *_: 0.0)
+    with pytest.raises(AssertionError):
+        keeps_its_maths(*stack_of([Funnel], np.random.default_rng(0)))

@@ -1,0 +1,155 @@
+"""Posteriors that are easily got wrong in silence, each against its exact answer."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+from support import chains, loaded, matches
+
+import aestan
+from aestan.diagnostics import modes
+from aestan.diagnostics.densities import has_own_gradient, same_density
+from aestan.engines.base import ChainDied
+from aestan.pipeline import stages
+from aestan.sampling import regression
+from aestan.stan import folding
+
+pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+
+REGRESSION = """
+data { int N; int K; matrix[N, K] X; vector[N] y; vector[K] wide; }
+parameters { vector[K] beta; }
+model { %s y ~ normal(X * beta, 1); }"""
+USUAL = "beta ~ normal(0, wide);"
+SLAB = """parameters { vector[60] many; real a; real b; real rare; }
+model {
+  many ~ normal(3, 2);
+  a ~ normal(0, 1);
+  b ~ normal(a, 0.1);
+  target += log_mix(0.01, normal_lpdf(rare | 0, 2), normal_lpdf(rare | 0, 0.1));
+}"""
+SLAB_SHARE = 0.02 * norm.sf(0.3)  # beyond ±0.6
+
+
+def exactly(X, wide, weight=1):
+    """Data, and the exact mean and SD of beta."""
+    rng, units = np.random.default_rng(5), np.abs(X).max(axis=0)
+    y = X / units @ rng.normal(2, 1, X.shape[1]) + rng.normal(size=len(X))
+    prior = np.diag(weight / (units * wide) ** 2)
+    covariance = np.linalg.inv((X / units).T @ (X / units) + prior)
+    data = {"N": len(X), "K": X.shape[1], "X": X, "y": y, "wide": wide * np.ones(X.shape[1])}
+    return data, covariance @ (y @ X / units) / units, np.sqrt(covariance.diagonal()) / units
+
+
+@pytest.mark.parametrize(
+    ("units", "wide"), [([1, 1, 1e13], 10), ([1, 1, 1], [1e15, 1, 1e15]), ([1e-9, 1, 1e7], 1e10)]
+)
+def test_a_coefficient_is_identified_in_any_units(write, units, wide):
+    X = np.random.default_rng(1).normal(1, 1, (300, 3)) * units
+    data, mean, sd = exactly(X, np.array(wide))
+    fit = aestan.fit(write(REGRESSION % USUAL), data, seed=1)
+    assert fit.ok
+    assert matches(chains(fit, "beta"), mean, sd)
+
+
+def test_a_tempered_prior_keeps_its_weight(write):
+    data, mean, sd = exactly(np.random.default_rng(0).normal(size=(8, 20)), 1, weight=5)
+    fit = aestan.fit(write(REGRESSION % "target += 5 * normal_lpdf(beta | 0, wide);"), data, seed=1)
+    assert matches(chains(fit, "beta"), mean, sd)
+
+
+@pytest.mark.parametrize("chains_run", [1, 4])
+def test_a_false_proof_is_caught_at_typical_points_and_dropped(write, monkeypatch, chains_run):
+    """The design comes from default_rng(0), so noise from that stream would lie in its rows."""
+    monkeypatch.setattr(folding, "_summands", lambda node: list(folding.walk([node])))
+    data, mean, sd = exactly(np.random.default_rng(0).normal(size=(8, 20)), 1, weight=5)
+    model = write(REGRESSION % "target += 5 * normal_lpdf(beta | 0, wide);")
+    fit = aestan.fit(model, data, seed=0, chains=chains_run)
+    assert "folded program was dropped" in str(fit)
+    assert not fit._record.state.reduction
+    assert matches(chains(fit, "beta"), mean, sd)
+
+
+def test_a_false_rank_is_caught_where_a_huge_initial_density_would_hide_it(write, monkeypatch):
+    monkeypatch.setattr(regression, "row_space", lambda *_: np.eye(3)[:, [0, 2]])
+    data, mean, sd = exactly(np.random.default_rng(1).normal(1, 1, (300, 3)) * [1, 1, 1e13], 10)
+    fit = aestan.fit(write(REGRESSION % USUAL), data, seed=1)
+    assert "folded program was dropped" in str(fit)
+    assert matches(chains(fit, "beta"), mean, sd)
+
+
+def test_a_comparison_without_a_valid_point_proves_nothing():
+    nowhere = np.full(2, np.nan), np.zeros((2, 1))
+    assert not same_density(lambda _: nowhere, np.ones((2, 1)), nowhere)
+
+
+def test_the_last_resort_is_the_users_own_program(write, monkeypatch):
+    def dies(*_):
+        raise ChainDied("no finite density")
+
+    monkeypatch.setattr(stages, "presample", dies)
+    data, mean, sd = exactly(np.random.default_rng(0).normal(size=(8, 20)), 1)
+    fit = aestan.fit(write(REGRESSION % USUAL), data, seed=1)
+    assert "Stan's own adaptation took over" in str(fit)
+    assert fit._record.program == fit._record.source
+    assert matches(chains(fit, "beta"), mean, sd)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_slab_is_not_left_to_gaussian_noise(write, seed):
+    fit = aestan.fit(write(SLAB), latent=2, autoencoder="pca", seed=seed)
+    assert fit.method == "full"
+    forced = aestan.fit(write(SLAB), method="latent", latent=2, autoencoder="pca", seed=seed)
+    far = np.abs(chains(forced, "rare")) > 0.6
+    assert not forced.ok or matches(far, SLAB_SHARE, np.sqrt(SLAB_SHARE))
+
+
+def test_modes_that_the_null_space_hides_fail_the_check(write):
+    program = (REGRESSION % USUAL).replace("normal(X * beta, 1)", "normal(square(X * beta), 0.4)")
+    data = {"N": 1, "K": 900, "X": np.full((1, 900), 1 / 30), "y": [4], "wide": np.ones(900)}
+    inits = [{"beta": np.full(900, side / 15)} for side in (-1, -1, 1, 1)]
+    fit = aestan.fit(write(program), data, inits=inits, seed=1)
+    assert modes.HIDDEN_MODES in fit.warnings
+
+
+def test_chains_are_compared_along_the_direction_that_parts_them():
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 900))
+    assert not modes.chains_disagree(draws)
+    draws[:2] += 0.1
+    assert modes.chains_disagree(draws)
+
+
+def test_a_retry_does_not_forget_the_mode_that_an_earlier_attempt_saw(write, monkeypatch):
+    model = write("""parameters { real x; vector[2] rest; }
+    model { target += log_sum_exp(-square(x) / 2, -square(x - 11) / 2); rest ~ std_normal(); }""")
+    emitted = stages.emitted
+
+    def in_one_mode_when_retried(job, target, plan, state):
+        drawer, z = emitted(job, target, plan, state)
+        return drawer, 0 * z if plan.stan_adapts else z
+
+    monkeypatch.setattr(stages, "emitted", in_one_mode_when_retried)
+    fit = aestan.fit(model, inits=[{"x": x} for x in (0, 0, 11, 11)], warmup=0, seed=1)
+    assert chains(fit, "x").max() < 5.5
+    assert modes.MISSED_MODE in fit.warnings
+
+
+@pytest.mark.parametrize("method", ["full", "latent"])
+def test_energy_and_lp_add_up_to_a_kinetic_energy(write, method):
+    data = exactly(np.random.default_rng(0).normal(size=(6, 200)), 1)[0]
+    fit = aestan.fit(write(REGRESSION % USUAL), data, method=method, seed=1)
+    stats, size = fit._record.stats, fit._record.state.walk.points.shape[1]
+    assert matches(stats["energy"] + stats["lp"], size / 2, np.sqrt(size / 2))
+    density = loaded(write(REGRESSION % USUAL), data)[0].model.log_density(chains(fit, "beta")[0])[
+        0
+    ]
+    assert np.ptp(stats["lp"][0] - density) < 1e-6
+
+
+def test_a_gradient_that_is_not_the_densitys_is_noticed(write):
+    draws = np.random.default_rng(0).normal(size=(16, 3))
+    assert has_own_gradient(lambda x: (-np.cosh(x).sum(axis=1), -np.sinh(x)), draws)
+    assert not has_own_gradient(lambda x: (-np.cosh(x).sum(axis=1), 0.3 - np.sinh(x)), draws)
+    stairs = write(
+        "parameters { real x; } model { x ~ std_normal(); target += floor(1e6 * x) / 2e6; }"
+    )
+    assert any("gradient does not match" in text for text in aestan.fit(stairs, seed=1).warnings)
