@@ -94,6 +94,7 @@ def test_failing_generated_quantities_blank_only_themselves(faulty):
     np.testing.assert_allclose(found["P"], 1 / 3)
     np.testing.assert_array_equal(np.isnan(found["n"]), a < 0)
     np.testing.assert_array_equal(found["first"][a > 0], a[a > 0])
+    assert problem.engine.printed == []
     (complaint,) = problem.engine.complaints
     assert "model.stan, line 19: poisson_rng: Rate parameter is -" in complaint
 
@@ -128,7 +129,9 @@ def test_prints_are_shown_and_no_file_is_touched(faulty, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(scratch))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "profile.csv").write_text("mine")
-    assert faulty(7).engine.printed == ["hello", "mode = 0"]
+    problem = faulty(7)
+    problem.model.outputs(at(0), 0)
+    assert problem.engine.printed == ["hello", "mode = 0"]
     assert (tmp_path / "profile.csv").read_text() == "mine"
 
 
@@ -175,6 +178,11 @@ def test_an_impossible_size_is_named(write, declaration):
         loaded(
             write(f"data {{ int K; }} parameters {{ real a; {declaration} weights; }}"), {"K": 0}
         )
+
+
+def test_sizes_that_differ_are_the_programs_fault(write):
+    with pytest.raises(InputError, match=r"line 2: Plus: the sizes do not match. Stan stops"):
+        loaded(write("parameters { vector[2] a; }\nmodel { target += sum(a + [1, 2, 3]'); }"))
 
 
 def test_the_line_is_found_inside_a_loop(write):
@@ -244,6 +252,11 @@ def test_generated_quantities_that_the_engine_lacks_are_left_out(write):
     assert "no lacked, total." in complaint
     assert "line 8: the embedded engine cannot run" in complaint
     assert matches(chains(aestan.fit(model, seed=1), "last"), 6, 1)
+
+
+def test_a_fit_is_refused_if_nothing_would_be_left(write):
+    with pytest.raises(InputError, match="cannot run complex numbers"):
+        loaded(write("generated quantities { complex_vector[2] c = fft([1, 2]'); }"))
 
 
 def test_an_emitted_line_is_traced_to_the_users(write):

@@ -58,7 +58,7 @@ def test_values_do_not_depend_on_the_cores(write, monkeypatch):
       real left = ode_bdf(slope, [1.0]', 0, {1.0}, k)[1, 1];
       real noise = normal_rng(0, 1);
     }""")
-    points = np.random.default_rng(0).uniform(-1, 1, size=(600, 4))
+    points = np.random.default_rng(0).uniform(-1, 1, size=(1600, 4))
     points[-1, -1] = 3
     monkeypatch.setattr(stanli_model, "_SLOW_ROW", 0)
     monkeypatch.setattr(stanli_model, "_SPREAD_SECONDS", -np.inf)
@@ -71,7 +71,7 @@ def test_values_do_not_depend_on_the_cores(write, monkeypatch):
 
     alone = results(1)
     np.testing.assert_allclose(alone[0][:-1, -2], np.exp(-np.exp(points[:-1, 3])), atol=1e-6)
-    assert len(np.unique(alone[0][:, -1])) == 600
+    assert len(np.unique(alone[0][:, -1])) == 1600
     assert np.isnan(alone[1]).sum() == 1
     for expected, found in zip(alone, results(4), strict=True):
         np.testing.assert_array_equal(found, expected)

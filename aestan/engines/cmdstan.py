@@ -71,8 +71,11 @@ class _Original:
             emit_for_sampling(program, Decoder(1)),
             emit_for_outputs(program, 1),
         )
-        require_runnable(engine.compile(program.source, *(Source(c.text) for c in companions)))
-        self._own = CompiledModel(engine, program, data, seed)
+        # Generated quantities may fail, or never end, at initial values. Stan runs none there.
+        own = without_generated(program) if program.declarations("parameters") else program
+        sources = (Source(c.text, program.source.name, parent=program.source) for c in companions)
+        require_runnable(engine.compile(own.source, *sources))
+        self._own = CompiledModel(engine, own, data, seed)
         self._first_point: Array = np.zeros(0)
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:

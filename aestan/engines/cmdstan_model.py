@@ -27,7 +27,7 @@ from aestan.stan.source import Source
 _STAN_COLUMNS = "lp__,accept_stat__,stepsize__,treedepth__,n_leapfrog__,divergent__,energy__"
 # What CmdStan itself writes, as opposed to the program's print statements.
 _CHATTER = re.compile(
-    r"^method = sample(?s:.*?)^num_threads = .*|^ +(Elapsed Time: )?\S+ seconds \(.*"
+    r"^method = (sample|generate_q)(?s:.*?)^num_threads = .*|^ +(Elapsed Time: )?\S+ seconds \(.*"
     r"|^(Gradient evaluation took|1000 transitions using|Adjust your expectations).*"
     r"|^Informational Message: The current Metropolis(?s:.*?)^but if this warning occurs.*",
     re.M,
@@ -107,8 +107,7 @@ class CompiledModel(_Executable):
             if result.status:
                 raise self._no_start(chain, result)
             if "Rejecting" not in result.output:
-                spoken = _CHATTER.sub("", result.output).splitlines()
-                remember_printed(self.engine.printed, "\n".join(filter(str.strip, spoken)))
+                self._note_prints(result)
             row = read_csv(points)[1][0, len(STATS) :]
             point = row[: len(row) // 3]  # momenta and gradients follow
             return np.where(np.abs(point) < 1e-290, 0, point)  # only a zero feels that step
@@ -190,6 +189,7 @@ class CompiledModel(_Executable):
             names, values = read_csv(folder / "out.csv")
         if len(values) != len(padded):
             raise ChainDied(f"The generated quantities stopped early. {_last_words(result)}")
+        self._note_prints(result)
         for message in {messages.gist(m): m for m in _EXCEPTION.findall(result.output)}.values():
             messages.complain(self.engine.complaints, placed(self.program, message))
         return names, values[earlier:]
@@ -205,6 +205,10 @@ class CompiledModel(_Executable):
             "# Adaptation terminated\n# Step size = 1\n# No free parameters for unit metric\n"
         )
         path.write_bytes((header + adaptation).encode() + body + b"\n")
+
+    def _note_prints(self, result: Finished) -> None:
+        spoken = _EXCEPTION.sub("", _CHATTER.sub("", result.output)).splitlines()
+        remember_printed(self.engine.printed, "\n".join(filter(str.strip, spoken)))
 
     def _no_start(self, chain: int, result: Finished) -> AestanError:
         if result.killed or "Unrecoverable error" in result.output:

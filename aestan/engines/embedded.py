@@ -11,15 +11,15 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.engines import inits, messages, stanli_library
-from aestan.engines.base import ATTEMPTS, ChainDied, Chains, Nuts
+from aestan.engines.base import ATTEMPTS, DIVERGING, ChainDied, Chains, Nuts
 from aestan.engines.culprits import culprits, place_of, without, without_generated
 from aestan.engines.messages import gist, meaning, placed
 from aestan.engines.payload import Payload
-from aestan.engines.retrace import retrace
+from aestan.engines.retrace import retrace, trajectories
 from aestan.engines.stanli_library import StanliError, compiled, library
 from aestan.engines.stanli_model import Native
 from aestan.stan.columns import as_variables
-from aestan.stan.program import CONSTANT_BLOCKS, Program
+from aestan.stan.program import CONSTANT_BLOCKS, OUTPUT_BLOCKS, Program
 from aestan.stan.source import Source
 from aestan.stan.syntax import Node
 
@@ -84,6 +84,8 @@ class EmbeddedEngine:
             kept = {declared.name for declared in program.declarations(_GENERATED)}
             lost = ", ".join(declared.name for declared in before if declared.name not in kept)
             limit = messages.lacks(where, messages.feature(message))
+            if not program.declarations(*OUTPUT_BLOCKS):
+                raise limit
             self.complaints.append(f"The fit has no {lost or 'result of one statement'}. {limit}")
 
 
@@ -92,6 +94,7 @@ class EmbeddedModel:
         self._engine, self.program, self._data, self._seed = engine, program, data, seed
         self._native = Native(program, data, seed)
         self._reported: set[str] = set()
+        self._divergent_runs = 0
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         rng, native = np.random.default_rng([self._seed, chain]), self._native
@@ -128,8 +131,11 @@ class EmbeddedModel:
             self.log_density(starts)  # raises, if the fault is the program's
             cause = re.sub(r"^chain \d+: ", "", str(error))
             raise ChainDied(f"A chain of {self.program.source.name} died: {cause}") from None
-        noted = self._engine.rejections
-        retrace(self.program, run, lambda at: self._log_density(at, True, noted), nuts.stream)
+        if run.stats[..., DIVERGING].any():
+            noted = self._engine.rejections
+            if count := trajectories(self.program, run, self._divergent_runs):
+                retrace(run, count, lambda at: self._log_density(at, True, noted), nuts.stream)
+            self._divergent_runs += 1
         return run
 
     def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:

@@ -42,13 +42,14 @@ def meaning(program: Program, message: str) -> Literal["rejection", "error", "la
             return "rejection" if call[1] == "reject" else "error"
     if "FnFatalError" in message and not message.startswith("stanli compile"):
         return "error"  # stanli's interpreter lacks the statement, but did reach it
-    if _ERROR.search(text) and "unsupported" not in text:
+    if _ERROR.search(text) and not re.search("unsupported|arity|type does not|view mis", text):
         return "error"
     return "lacking" if _LACKING.search(message) else "rejection"
 
 
 def plain(message: str) -> str:
-    return _PLACE.sub("", _WRAPPING.sub("", message))
+    text = _PLACE.sub("", _WRAPPING.sub("", message))
+    return text.replace("__: incompatible logical views", ": the sizes do not match")
 
 
 def gist(message: str) -> str:

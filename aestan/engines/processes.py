@@ -82,5 +82,6 @@ def _kill(process: subprocess.Popen[bytes]) -> None:
 
 
 def _tail(log: IO[bytes]) -> str:
-    log.seek(max(0, log.seek(0, os.SEEK_END) - _KEPT_BYTES))
-    return log.read().decode(errors="replace")
+    skipped = log.seek(max(0, log.seek(0, os.SEEK_END) - _KEPT_BYTES))
+    text = log.read().decode(errors="replace")
+    return text.partition("\n")[2] or text if skipped else text  # from a whole line on

@@ -19,17 +19,20 @@ _MOST_STEPS = 64
 _DIVERGENT_ENERGY = 1000  # as in Stan
 
 
-def retrace(
-    program: Program, run: Chains, log_density: Callable[[Array], tuple[Array, Array]], seed: int
-) -> None:
-    diverged = np.argwhere(run.stats[..., DIVERGING])
-    if not len(diverged):
-        return
+def trajectories(program: Program, run: Chains, earlier: int) -> int:
+    """How many to run, after `earlier` runs that had divergences too."""
     # Only a program that makes choices can have an error at some points and not at others.
     code = "".join(map(program.body, ("functions", "transformed parameters", "model")))
-    count = max(32, run.stats[..., 0].size // 12) if _CHOICE.search(_BOUNDS.sub("", code)) else 8
+    if _CHOICE.search(_BOUNDS.sub("", code)):
+        return max(32, run.stats[..., 0].size // 12)
+    return 0 if earlier & (earlier - 1) else 8  # ever more rarely, just for the messages
+
+
+def retrace(
+    run: Chains, count: int, log_density: Callable[[Array], tuple[Array, Array]], seed: int
+) -> None:
     rng = np.random.default_rng(seed)
-    chain, draw = rng.choice(diverged, count).T
+    chain, draw = rng.choice(np.argwhere(run.stats[..., DIVERGING]), count).T
     point = run.points[chain, draw]
     step = run.stats[chain, draw, STEP_SIZE, None] * np.sqrt(run.inv_metric[chain])
     # More momentum than usual, since it may have taken a rare one to reach the fault.

@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 Failures = dict[int, str]  # Stan's message for each row that has one
 
 _DENSITY_ROWS = 32
-_OUTPUT_ROWS = 125  # each part has a random stream of its own
+_OUTPUT_ROWS = 500  # each part has a random stream of its own, which takes 1 ms to seed
 _SLOW_ROW = 50e-6  # seconds; quicker rows would only queue for Python's lock
 _SPREAD_SECONDS = 0.02  # less work than this is not worth starting threads for
 _NO_OUTPUTS = re.compile(r"probe point \((.*)\), so transformed parameters", re.S)
@@ -57,7 +57,7 @@ class Native:
                 at: text for at, text in failures.items() if np.isfinite(points[rows][at]).all()
             }
 
-        return density, gradient, self._in_parts(work, len(points), _DENSITY_ROWS)
+        return density, gradient, self._in_parts(work, len(points), _DENSITY_ROWS, len(points))
 
     def outputs(self, points: Array, earlier: int) -> tuple[Array, Failures]:
         """A row that fails is all NaN."""
@@ -68,7 +68,7 @@ class Native:
             seed = np.random.SeedSequence([self._seed, earlier + rows.start, 1]).generate_state(1)
             return model.outputs(points[rows], values[rows], int(seed[0]))
 
-        return values, self._in_parts(work, len(points), _OUTPUT_ROWS)
+        return values, self._in_parts(work, len(points), _OUTPUT_ROWS, _OUTPUT_ROWS)
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         with self._borrowed() as handle:
@@ -101,11 +101,14 @@ class Native:
         return point
 
     def _in_parts(
-        self, work: Callable[[Handle | Bridge, slice], Failures], count: int, size: int
+        self, work: Callable[[Handle | Bridge, slice], Failures], count: int, size: int, most: int
     ) -> Failures:
-        """The bridge gives a handle's values, so timing decides only how fast they come."""
+        """Parts of `size` rows on all cores if that pays, or else of up to `most` rows on this one.
 
-        def run(start: int) -> Failures:
+        The bridge gives a handle's values, so timing decides only how fast they come.
+        """
+
+        def run(start: int, size: int = size) -> Failures:
             rows = slice(start, start + size)
             by_handle = not self._bridge and self._library.serves_this_thread
             if by_handle and not self._call(lambda handle: work(handle, rows)):
@@ -120,7 +123,7 @@ class Native:
             self._bridged()
             parts = in_threads(run, rest)
         else:
-            parts = [run(start) for start in rest]
+            parts = [run(start, most) for start in range(size, count, max(most, 1))]
         return {row: text for part in (first, *parts) for row, text in part.items()}
 
     def _bridged(self) -> Bridge:

@@ -13,6 +13,8 @@ _STRING_OR_BARE_WORD = re.compile(r'"(?:[^"\\]|\\.)*+"|([-+]?\b(?:nan|inf|infini
 
 
 def parse_json(text: str, name: str) -> dict[str, Any]:
+    if not text or text.isspace():
+        raise InputError(f"{name} is empty. Save it again, or leave it out.")
     with suppress(orjson.JSONDecodeError):
         values = orjson.loads(text)
         # One colon per key shows that no key is repeated, which orjson would let pass.
