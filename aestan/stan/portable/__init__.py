@@ -1,0 +1,31 @@
+"""Rewriting what stanli lacks or gets wrong into what it gets right."""
+
+from dataclasses import replace
+
+from aestan.stan.portable.jacobian import jacobian_edits
+from aestan.stan.portable.sizes import size_edits
+from aestan.stan.portable.stochastic import stochastic_edits
+from aestan.stan.portable.supplied import supplied_edits
+from aestan.stan.portable.tails import tail_edits
+from aestan.stan.portable.truncation import truncation_edits
+from aestan.stan.program import Program
+from aestan.stan.syntax import edited
+
+# In this order: some call supplied functions, and those ask for sizes.
+REWRITES = (
+    tail_edits,
+    truncation_edits,
+    jacobian_edits,
+    stochastic_edits,
+    supplied_edits,
+    size_edits,
+)
+
+
+def portable(program: Program) -> Program:
+    """The same density and outputs, on the same lines, plus variables with our prefix."""
+    prefix = program.prefix
+    for rewrite in REWRITES:
+        if edits := rewrite(program, prefix):
+            program = Program(replace(program.source, text=edited(program.text, edits)))
+    return program
