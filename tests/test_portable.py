@@ -127,3 +127,27 @@ def test_a_fit_finds_where_the_data_were_cut_off(write):
     fit = aestan.fit(model, {"y": np.linspace(3, 9, 12)}, seed=1, engine="embedded")
     mean, variance = stats.truncexpon(18, scale=1 / 6).stats()
     assert matches(fit.stan_variable("start").reshape(4, -1), 3 - mean, variance**0.5)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "formula"),
+    [
+        ("exp_quad", lambda r: np.exp(-(r**2) / 2)),
+        ("exponential", lambda r: np.exp(-r)),
+        ("matern32", lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)),
+        ("matern52", lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)),
+    ],
+)
+def test_each_dimension_has_its_own_length_scale(kernel, formula):
+    model = load(f"""
+        parameters {{ array[2] real scale; }}
+        model {{ target += sum(gp_{kernel}_cov({{[0, 1]', [2, 4]'}}, 3, scale)); }}
+    """)
+
+    def exact(scales):
+        return 18 * (1 + formula(np.linalg.norm([2, 3] / scales, axis=1)))
+
+    point, step = np.array([[1.5, 4.0]]), 1e-6 * np.eye(2)
+    density, gradient = model.log_density(point)
+    assert density == pytest.approx(exact(point))
+    assert gradient[0] == pytest.approx((exact(point + step) - exact(point - step)) / 2e-6)

@@ -34,7 +34,7 @@ def supplied_edits(program: Program, prefix: str) -> list[Edit]:
                     words.append(prefix + token.text.removeprefix(_OURS))
                 else:  # a variable of ours may not have the name of a function of the user's
                     clashes = token.text in taken and after.text != "("
-                    words.append(f"{prefix}own_" * clashes + token.text)
+                    words.append(f"{prefix}own_" * clashes + token.text.removeprefix("stanli_"))
     text = " ".join(words)  # on one line, so that the user's lines keep their numbers
     if block := program.blocks.get("functions"):
         return [Edit(block.start, block.start, text), *edits]

@@ -1,0 +1,1 @@
+"""The embedded engine held against CmdStan: see docs/engines.md."""

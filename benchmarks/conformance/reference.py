@@ -1,0 +1,79 @@
+"""Densities, gradients and outputs from CmdStan's compiler and library."""
+
+import hashlib
+import os
+import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from aestan.common.arrays import Array
+
+_HERE = Path(__file__).parent.resolve()
+
+
+@dataclass(frozen=True)
+class Values:
+    """One row for each point. A rejection is a row of NaN."""
+
+    density: Array  # a column for each way of asking for it
+    gradient: Array
+    names: list[str]
+    outputs: Array
+
+
+@dataclass(frozen=True)
+class Compiled:
+    executable: Path
+    number: int
+
+    def dimension(self, data: bytes) -> int:
+        return int(self._run(data, np.empty((0, 0)))[0])
+
+    def values(self, data: bytes, points: Array) -> Values:
+        _, header, *lines = self._run(data, points)
+        names = header.split()
+        first = _table(lines[::2], 1 + points.shape[1])
+        return Values(first[:, :1], first[:, 1:], names, _table(lines[1::2], len(names)))
+
+    def _run(self, data: bytes, points: Array) -> list[str]:
+        file = self.executable.with_suffix(".json")
+        file.write_bytes(data)
+        done = subprocess.run(
+            [self.executable, str(self.number), file],
+            input=" ".join(map(repr, points.ravel().tolist())),
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        return done.stdout.splitlines()
+
+
+def compile_together(texts: Sequence[str], work: Path) -> list[Compiled]:
+    """One executable for them all, since most of a compile goes to templates that they share."""
+    if "CMDSTAN" not in os.environ:
+        raise SystemExit("Set CMDSTAN to the folder of a CmdStan installation.")
+    cmdstan, work = Path(os.environ["CMDSTAN"]), work.resolve()
+    stem = work / hashlib.sha256(repr(list(texts)).encode()).hexdigest()[:16]
+    executable = stem.with_suffix(".run")
+    if not executable.exists():
+        work.mkdir(parents=True, exist_ok=True)
+        pieces, calls = [f'#include "{_HERE / "driver.hpp"}"'], ""
+        for at, text in enumerate(texts):
+            stem.with_suffix(".stan").write_text(text)
+            options = [f"--name=m{at}", f"--o={stem}.hpp"]
+            subprocess.run([cmdstan / "bin/stanc", *options, f"{stem}.stan"], check=True)
+            pieces.append(stem.with_suffix(".hpp").read_text().partition("using stan_model =")[0])
+            calls += f"if (atoi(given[1]) == {at}) evaluate<m{at}_namespace::m{at}>(given[2]);\n"
+        pieces.append(f"int main(int, char** given) {{\n{calls}}}")
+        stem.with_suffix(".cc").write_text("\n".join(pieces))
+        make = ["make", "-s", "-C", str(cmdstan), "-f", str(_HERE / "build.mk"), f"WORK={work}"]
+        subprocess.run([*make, executable], check=True)
+    return [Compiled(executable, at) for at in range(len(texts))]
+
+
+def _table(lines: list[str], columns: int) -> Array:
+    return np.array([line.split() or ["nan"] * columns for line in lines], dtype=float)
