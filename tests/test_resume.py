@@ -94,6 +94,27 @@ def test_format_1_resumes_on_some_rows(stored):
         assert run(command, stored / "format-1-rows.nc").returncode == 0
 
 
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+@pytest.mark.parametrize("kind", ["rotated", "slice", "handed-over", "unplanned", "tanh", "ae-hmc"])
+def test_each_plan_of_format_1_resumes_reports_and_exports(stored, kind):
+    file = stored / f"format-1-{kind}.nc"
+    before = chains(aestan.load(file), "x") if file.exists() else np.zeros((4, 0, 3))
+    fit = aestan.resume(file, draws=2000)
+    np.testing.assert_array_equal(chains(fit, "x")[:, : before.shape[1]], before)
+    assert fit.approximate == (kind in ("tanh", "ae-hmc"))
+    if fit.approximate:  # a decoder that the migration had changed would leave the old surface
+        new = chains(fit, "x")[:, before.shape[1] :]
+        assert (np.abs(before.mean((0, 1)) - new.mean((0, 1))) < 2 * new.std((0, 1))).all()
+    else:
+        assert matches(chains(fit, "x"), [0, 0, 2], [1, 1.01**0.5, 3])
+    for command in ("report", "export"):
+        assert run(command, file).returncode == 0
+
+
+def test_format_1_without_parameters_resumes(stored):
+    assert matches(chains(aestan.resume(stored / "format-1-nothing.nc", draws=500), "x"), 2, 3)
+
+
 def test_format_1_opens_whole(stored):
     fit = aestan.load(stored / "format-1.nc")
     tree = az.from_netcdf(stored / "format-1.nc")
