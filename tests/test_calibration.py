@@ -162,3 +162,11 @@ def test_the_command_writes_problems_out_and_runs_one_alone(tmp_path):
     assert json.loads((tmp_path / "2" / "data.json").read_text())["K"] == generate(2).data["K"]
     row = next(r for r in command("--work", tmp_path).stdout.splitlines() if r.startswith("all"))
     assert row.split() == ["all", "1", "1", "0", "0", "1", "0", "0", "0"]
+
+
+@pytest.mark.parametrize("number", range(1, 49))
+def test_auto_is_not_wrong_in_silence_unless_plain_stan_is(runner, number):
+    problem = generate(number)
+    outcome = runner.aestan(problem, number)
+    assert outcome.how not in ("error", "crash", UNFINISHED), outcome
+    assert outcome.verdict != WRONG or runner.stan(problem, number).verdict == WRONG, outcome
