@@ -22,6 +22,8 @@ _FEWEST_DRAWS = 100
 _HIDDEN_RHAT = 1.1
 _SHORTEST_STAY, _MOST_STAYS = 10, 100
 _MARGIN = 0.05  # of the draws' range
+_TYPICAL, _MOST_SUSPECTS, _STEPS = 100, 10, 9
+_VALLEY = 2.0  # in log density
 
 
 def chains_disagree(draws: Array) -> bool:
@@ -55,20 +57,39 @@ def stays(draws: Array) -> Array:
     return np.stack([median, stretches[:, length // 2]], axis=1)
 
 
-def outside(medians: Array, draws: Array) -> Array:
-    """Which stays lie beyond the range of (chains, draws, values), heavy tails aside."""
+def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array]) -> bool:
+    """Whether an earlier stay is beyond the draws' range, as high as they are, and cut off.
+
+    A chain that was still on its way in is none: from there the density only rises.
+    """
     low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
-    margin = _MARGIN * (high - low) + 1e-12 * np.abs(high)
-    beyond = (medians < low - margin) | (medians > high + margin)
-    columns = np.flatnonzero(beyond.any(axis=0))
-    if len(columns):
-        columns = columns[~heavy_tailed(draws[..., columns])]
-    return beyond[:, columns].any(axis=1)
-
-
-def as_high(points: Array, typical: Array, density: Callable[[Array], Array]) -> bool:
-    """Whether any of the points has as high a density as the lowest of some typical ones."""
-    if not len(points):
+    excess = np.maximum(low - earlier[:, 0], earlier[:, 0] - high) - 1e-12 * np.abs(high)
+    beyond = excess > _MARGIN * (high - low)
+    if len(columns := np.flatnonzero(beyond.any(axis=0))):
+        beyond[:, columns] &= ~heavy_tailed(draws[..., columns])
+    if not len(suspects := np.flatnonzero(beyond.any(axis=1))):
         return False
-    found = density(np.concatenate([points, typical]))
-    return bool((found[: len(points)] >= np.nanmin(found[len(points) :])).any())
+    typical = spots(draws, _TYPICAL)
+    found = density(np.concatenate([typical, earlier[suspects, 1]]))
+    suspects = suspects[found[_TYPICAL:] >= np.nanmin(found[:_TYPICAL])]
+    if (beyond & (excess > high - low))[suspects].any():
+        return True
+    suspects, centre = suspects[-_MOST_SUSPECTS:], np.median(typical, axis=0)
+    offsets = earlier[suspects, 0] - centre
+    # Noise in many other values can fill a valley, so the way is tried without them too.
+    offsets = np.concatenate([offsets, offsets * beyond[suspects]])
+    ways = centre + np.linspace(0, 1, _STEPS)[:, None, None] * offsets
+    heights = (
+        density(np.concatenate(ways)).reshape(_STEPS, -1) if len(offsets) else np.zeros((2, 0))
+    )
+    return bool(
+        (
+            np.nan_to_num(heights, nan=-np.inf).min(axis=0) < heights[[0, -1]].min(axis=0) - _VALLEY
+        ).any()
+    )
+
+
+def spots(draws: Array, count: int) -> Array:
+    """Some of (chains, draws, values), spread evenly."""
+    places = np.linspace(0, draws.shape[0] * draws.shape[1] - 1, count).astype(int)
+    return draws[np.divmod(places, draws.shape[1])]

@@ -73,12 +73,29 @@ def diagonal_expansion(
 
 
 def dense_expansion(probe: Probe) -> Expansion | None:
+    return _expansion(probe, *_dense_slopes(probe, probe.places()))
+
+
+def averaged(probe: Probe, found: Expansion, draws: Array) -> Expansion:
+    """With the mean curvature at some draws, where the centre's is not typical of them."""
+    places = draws.copy()
+    places[:, probe.shared] = probe.centre[probe.shared]
+    precisions, _, values = _dense_slopes(probe, places)
+    mean = precisions.mean(axis=0)
+    value = values.mean(axis=0) + mean @ (places.mean(axis=0) - probe.centre)[probe.local]
+    precisions, pulls = found.precisions.copy(), found.pulls.copy()
+    precisions[0] += mean - precisions.sum(axis=0)
+    pulls[0, :, -1] += value - pulls[..., -1].sum(axis=0)
+    return Expansion(found.powers, precisions, pulls)
+
+
+def _dense_slopes(probe: Probe, places: Array) -> tuple[Array, Array, Array]:
     local = probe.local
     directions = _unit(probe, np.concatenate([local, probe.shared]))
-    found = [probe.slopes(place[None], directions) for place in probe.places()]
+    found = [probe.slopes(place[None], directions) for place in places]
     slopes, values = (np.concatenate(parts) for parts in zip(*found, strict=True))
     precisions = -slopes[..., : len(local)] / probe.spread[local]
-    return _expansion(probe, (precisions + precisions.mT) / 2, slopes[..., len(local) :], values)
+    return (precisions + precisions.mT) / 2, slopes[..., len(local) :], values
 
 
 def _unit(probe: Probe, indices: Array) -> Array:

@@ -39,12 +39,13 @@ def hierarchy(target: Target) -> Hierarchy:
     groups = []
     for at in np.argsort(sizes, kind="stable"):
         size, end, kind = sizes[at], int(ends[at]), declared[at].type
-        is_scale = size == 1 or (size <= _LARGEST_SHARED and "lower" in kind.bounds)
+        is_bounded = "lower" in kind.bounds or kind.base == "positive_ordered"
+        is_scale = size == 1 or (size <= _LARGEST_SHARED and is_bounded)
         is_short = size <= min(_LARGEST_SHARED, max(sizes) / 20)
         if (is_scale or is_short) and len(shared) + size <= _MOST_SHARED:
             shared += range(end - size, end)
             scales += range(end - size, end) if is_scale else []
-            bounded += range(end - size, end) if is_scale and "lower" in kind.bounds else []
+            bounded += range(end - size, end) if is_scale and is_bounded else []
         elif size:
             groups.append(slice(end - size, end))
     return Hierarchy(np.array(shared, int), np.array(scales, int), groups, np.array(bounded, int))

@@ -11,7 +11,7 @@ import numpy as np
 
 from aestan.common.arrays import Array, generator
 from aestan.common.errors import InputError
-from aestan.engines.base import LP, ChainDied
+from aestan.engines.base import LP, ChainDied, ProgramError
 from aestan.sampling import cost
 from aestan.sampling.correction import can_correct, independence_chains
 from aestan.sampling.plan import Plan, Presampled
@@ -46,7 +46,7 @@ def live_rows(target: Target, pre: Presampled, plan: Plan, draws: int) -> Array 
             covers = can_correct(density - part.density(recent), _ENOUGH_ACCEPTANCE)
             if covers and _stays_within(part, target, pre, plan):
                 return rows
-        except (InputError, BadRewrite, ChainDied):  # the program needs its rows in other ways
+        except (InputError, BadRewrite, ChainDied, ProgramError):  # it needs its rows in other ways
             break
     return None
 

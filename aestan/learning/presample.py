@@ -1,19 +1,25 @@
 """Pre-sampling: short, shallow runs of Stan, each in coordinates learned from those before."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from aestan.autoencoder import misfit
-from aestan.autoencoder.misfit import Presamples, balanced_scale
+from aestan.autoencoder.misfit import Coordinates, Presamples, balanced_scale
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.convergence import plain_rhat
 from aestan.engines.base import LP, ChainDied
+from aestan.layers.layer import PER_PRODUCT, PER_VALUE
 from aestan.layers.stack import Stack
+from aestan.learning.hierarchy import hierarchy
+from aestan.learning.joint import joint_effects
 from aestan.learning.stacks import best_coordinates, stack_and_scale, straightening
+from aestan.sampling import cost
 from aestan.sampling.plan import Presampled
-from aestan.sampling.target import Target
+from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
 # (iterations per chain, tree depth), each time followed by new scales.
@@ -24,7 +30,19 @@ _FIRST_DEPTH = 6
 _FLAT = 0.75  # a held-out misfit above this share of the last one has stopped falling
 _GAUSSIAN = 0.05  # a misfit per dimension below this leaves nothing to learn
 _MIXED, _SETTLED = 1.3, 1.5  # R-hat within a round: to stop early, and to be of use at all
+_PROBED_ROUNDS = (120, 240, 400)
+_HOPELESS = 1.0  # misfit per value
+_MOST_DENSE = 2500
 _STRAY = 50.0  # in log density, beyond ten per parameter: no volume could make up for it
+
+
+@dataclass(frozen=True)
+class _Round:
+    samples: Presamples
+    walk: Walk  # in u
+    rhat: float
+    misfit: float  # of its draws, in the coordinates that they were drawn in
+    price: float  # of one draw
 
 
 def presample(
@@ -32,30 +50,96 @@ def presample(
 ) -> Presampled:
     """`seen` is given each round's draws, as (chains, draws, u)."""
     walk, samples = _find_the_mass(target, starts, settings)
+    run = partial(_round, target, settings, seen)
     wanted = settings.latent or target.parameters // 10 * settings.approximate
-    previous, depth, last_misfit, last_rhat = None, _FIRST_DEPTH, np.inf, np.inf
+    fewest, depth, may_probe = 3 * min(wanted, target.dimension), _FIRST_DEPTH, True
+    last = None
     for number, total in enumerate(_ROUNDS):
         later, coordinates = Stack(), misfit.diagonal(samples)
-        if number:
+        if last:
             later = straightening(target, samples)
             coordinates = best_coordinates(target, samples.behind(later), later)
-        stack, scale = stack_and_scale(coordinates, later)
-        points, rhat = _round(target, stack, scale, walk, total, depth, settings)
-        seen(points)
-        fresh = _with_gradients(target, points)
-        samples, previous = (previous.followed_by(fresh) if previous else fresh), fresh
-
-        gap = misfit.misfit_in(coordinates.whole() + later, fresh)
-        flat = gap > _FLAT * last_misfit or gap < _GAUSSIAN * target.dimension
-        stalled = number >= 2 and rhat > max(_SETTLED, 0.9 * last_rhat)
-        enough = len(samples) >= 3 * min(wanted, target.dimension)
-        if stalled or (rhat < _MIXED and flat and enough):
+        new = run(coordinates, later, last.walk if last else walk, total, depth)
+        samples = last.samples.followed_by(new.samples) if last else new.samples
+        if may_probe and _is_worth_probing(target, new, number):
+            if found := _probed(target, run, new, fewest):
+                return found
+            may_probe = False
+        flat = new.misfit > _FLAT * (last.misfit if last else np.inf)
+        flat |= new.misfit < _GAUSSIAN * target.dimension
+        stalled = number >= 2 and last and new.rhat > max(_SETTLED, 0.9 * last.rhat)
+        last = new
+        if stalled or (new.rhat < _MIXED and flat and len(samples) >= fewest):
             break
-        last_misfit, last_rhat = gap, rhat
-        depth += 0 if rhat < _MIXED else 2 if rhat < 2 else 3
-    return Presampled(
-        samples, walk.points, float(np.median(walk.step_size)), walk.steps, rhat < _SETTLED
-    )
+        depth += 0 if new.rhat < _MIXED else 2 if new.rhat < 2 else 3
+    return _result(new, samples, Stack())
+
+
+def _is_worth_probing(target: Target, done: _Round, number: int) -> bool:
+    """Whether whitened draws would be far cheaper, though each gradient pays for a dense basis."""
+    size, plain = target.dimension, cost.gradient_seconds(target)
+    if size > _MOST_DENSE or (cost.absorbs_rotation(target) and not len(hierarchy(target).bounded)):
+        return False
+    dense = plain + size * (PER_PRODUCT * size + 3 * PER_VALUE)
+    hoped = (3 * size**0.25 + 1) * dense
+    # A few learned axes are far cheaper than a large basis, so those have their turn first.
+    # So short a round as the first can look slow by chance.
+    if not number and done.misfit < _HOPELESS * size and done.rhat < 2:
+        return False
+    return _slowness(done) * done.price > (1.5 if number or dense < 3 * plain else 10) * hoped
+
+
+def _slowness(done: _Round) -> float:
+    """Draws per effective draw, roughly: a split chain of 15 such has an R-hat near 1.03."""
+    return float(np.clip((done.rhat**2 - 1.25) * 8, 1, 100))
+
+
+def _probed(
+    target: Target, run: Callable[..., _Round], rival: _Round, fewest: int
+) -> Presampled | None:
+    """Rounds in coordinates from curvature, probed anew as the chains find the centre."""
+    last, samples, parts = rival, rival.samples, hierarchy(target)
+    for number, total in enumerate(_PROBED_ROUNDS):
+        with np.errstate(all="ignore"):
+            later, gap = joint_effects(target.probe, samples, parts)
+            is_hopeless = gap > max(_HOPELESS, rival.misfit / target.dimension)
+            if is_hopeless or not np.isfinite(later.encode(last.walk.points)).all():
+                return None
+        behind = samples.behind(later)
+        coordinates = (
+            misfit.diagonal(behind)
+            if last.rhat < _SETTLED and number
+            else _unit(target, later, behind)
+        )
+        walk = replace(last.walk, step_size=np.full(len(last.walk.points), target.dimension**-0.25))
+        try:
+            new = run(coordinates, later, walk, total, _FIRST_DEPTH - 1 + (number > 0))
+        except (BadRewrite, ChainDied):
+            return None
+        samples = last.samples.followed_by(new.samples) if number > 1 else new.samples
+        if number and new.rhat < _MIXED and len(samples) >= fewest:
+            break
+        if number and new.rhat > _SETTLED and new.misfit > _FLAT * last.misfit:
+            return None
+        last = new
+    is_better = _slowness(new) * new.price < _slowness(rival) * rival.price
+    return _result(new, samples, later) if new.rhat < _SETTLED and is_better else None
+
+
+def _unit(target: Target, later: Stack, samples: Presamples) -> Coordinates:
+    """For layers that whiten by themselves, before draws tell anything. Gauges need a scale."""
+    size, first = target.dimension, later.layers[0]
+    scale = np.ones(size)
+    if len(gauges := getattr(first, "shared", ())):
+        path = later.path(np.vstack([sign * 0.1 * np.eye(size)[gauges] for sign in (1, -1)]))
+        up, down = np.split(path.pull(target.probe(path.end)[1])[:, gauges], 2)
+        scale[gauges] = np.fmax((down - up).diagonal() / 0.2, 1) ** -0.5
+    return Coordinates(np.zeros(size), scale, np.zeros((size, 0)), np.zeros(0))
+
+
+def _result(last: _Round, samples: Presamples, probed: Stack) -> Presampled:
+    walk, step_size = last.walk, float(np.median(last.walk.step_size))
+    return Presampled(samples, walk.points, step_size, walk.steps, last.rhat < _SETTLED, probed)
 
 
 def _find_the_mass(target: Target, starts: Array, settings: Settings) -> tuple[Walk, Presamples]:
@@ -89,25 +173,33 @@ def _find_the_mass(target: Target, starts: Array, settings: Settings) -> tuple[W
 
 def _round(
     target: Target,
-    stack: Stack,
-    scale: Array | None,
+    settings: Settings,
+    seen: Callable[[Array], None],
+    coordinates: Coordinates,
+    later: Stack,
     walk: Walk,
     total: int,
     depth: int,
-    settings: Settings,
-) -> tuple[Array, float]:
-    """Draws in u, and their largest R-hat. The walk is in u before and after."""
+) -> _Round:
+    stack, scale = stack_and_scale(coordinates, later)
     stack = target.turned(stack, target.dimension)
-    walk.points = stack.encode(walk.points)
-    walk.inv_metric = np.ones(walk.points.shape) * (1 if scale is None else scale**2)
+    metric = np.ones(walk.points.shape) * (1 if scale is None else scale**2)
+    walk = replace(walk, points=stack.encode(walk.points), inv_metric=metric)
     model = target.load(stack, walk.points).model
     draws, depth = max(20, total // len(walk.points)), min(depth, settings.max_depth)
     blocks = [walk.find_step_size(model, depth, settings.adapt_delta)]
     blocks += [walk.tune(model, n, depth, settings.adapt_delta) for n in (6, draws - 10)]
-    walk.points = stack.decode(walk.points)
     points = stack.decode(np.concatenate([block.points for block in blocks], axis=1))
     density = np.concatenate([block.stats[..., LP, None] for block in blocks], axis=1)
-    return points, float(plain_rhat(np.concatenate([points, density], axis=2)).max())
+    seen(points)
+    rhat = float(plain_rhat(np.concatenate([points, density], axis=2)).max())
+    fresh = _with_gradients(target, points)
+    gap = misfit.misfit_in(coordinates.whole() + later, fresh)
+    price = walk.steps * (
+        cost.gradient_seconds(target)
+        + stack.price() * (not stack.is_linear or not cost.absorbs_rotation(target))
+    )
+    return _Round(fresh, replace(walk, points=points[:, -1]), rhat, gap, price)
 
 
 def _with_gradients(target: Target, points: Array) -> Presamples:

@@ -94,7 +94,7 @@ def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer,
             shipment = Shipment(
                 problem.engine.name, program.source, program.is_emitted, loaded.data, problem.seed
             )
-            sampler = ClusterSampler(job.client, shipment)
+            sampler = ClusterSampler(job.client, shipment, problem.engine.rejections)
     return kind(plan, own, loaded, sampler, job.settings), z
 
 
@@ -194,13 +194,11 @@ def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
         with np.errstate(all="ignore"):
             return own + stack.path(stack.encode(points)).log_factor
 
-    return modes.as_high(stays[modes.outside(stays[:, 0], u), 1], _spots(u, 100), density)
+    return modes.misses_a_mode(stays, u, density)
 
 
-def _spots(draws: Array, count: int = _SPOT_CHECKS) -> Array:
-    """Some of (chains, draws, values), spread evenly."""
-    places = np.linspace(0, draws.shape[0] * draws.shape[1] - 1, count).astype(int)
-    return draws[np.divmod(places, draws.shape[1])]
+def _spots(draws: Array) -> Array:
+    return modes.spots(draws, _SPOT_CHECKS)
 
 
 def _outputs(problem: Problem, theta: Array, earlier: int) -> dict[str, Array]:

@@ -112,7 +112,7 @@ class Target:
             return Loaded(problem.model, problem.program, problem.payload, problem, whole)
         decoder = decoder_for(problem.program, whole, latent, self.regression)
         emitted = emit_for_sampling(problem.program, decoder)
-        program = Program(Source(emitted.text), is_emitted=True)
+        program = Program(Source(emitted.text, parent=problem.program.source), is_emitted=True)
         data = problem.payload.plus(emitted.data)
         try:
             model = problem.engine.load(program, data, problem.seed)
