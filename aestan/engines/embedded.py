@@ -13,6 +13,7 @@ from aestan.common.errors import InputError
 from aestan.engines import inits, messages, stanli_library
 from aestan.engines.base import ATTEMPTS, DIVERGING, ChainDied, Chains, Nuts
 from aestan.engines.culprits import culprits, place_of, without, without_generated
+from aestan.engines.fast_mode import FastMode
 from aestan.engines.messages import gist, meaning, placed
 from aestan.engines.payload import Payload
 from aestan.engines.retrace import retrace, trajectories
@@ -93,6 +94,7 @@ class EmbeddedModel:
     def __init__(self, engine: EmbeddedEngine, program: Program, data: Payload, seed: int) -> None:
         self._engine, self.program, self._data, self._seed = engine, program, data, seed
         self._native = Native(program, data, seed)
+        self._fast = FastMode(program, data, seed, self._native)
         self._reported: set[str] = set()
         self._divergent_runs = 0
 
@@ -126,7 +128,9 @@ class EmbeddedModel:
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         try:
-            run = self._native.sample(starts, inv_metric, nuts)
+            run = self._fast.sample(starts, inv_metric, nuts) or self._native.sample(
+                starts, inv_metric, nuts
+            )
         except StanliError as error:
             self.log_density(starts)  # raises, if the fault is the program's
             cause = re.sub(r"^chain \d+: ", "", str(error))

@@ -14,9 +14,14 @@ import orjson
 class Payload:
     origin: str
     members: tuple[bytes, ...] = ()
+    rows: int = 0  # of its longest array
+    size: int = 0  # of all its arrays together
 
     def plus(self, values: Mapping[str, Any]) -> "Payload":
-        return Payload(self.origin, (*self.members, _members(values)))
+        arrays = [value for value in values.values() if isinstance(value, np.ndarray)]
+        rows = max((len(array) for array in arrays if array.ndim), default=0)
+        size = self.size + sum(array.size for array in arrays)
+        return Payload(self.origin, (*self.members, _members(values)), max(self.rows, rows), size)
 
     def json(self) -> bytes:
         pieces = [piece for member in self.members if member for piece in (b",", member)]

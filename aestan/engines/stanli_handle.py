@@ -17,10 +17,12 @@ class Handle:
 
     _model = None
 
-    def __init__(self, library: Library, mir: bytes, data: bytes, seed: int) -> None:
+    def __init__(
+        self, library: Library, mir: bytes, data: bytes, seed: int, *, fast_math: bool = False
+    ) -> None:
         self._library, self._c, self._seed = library, library.c, seed
         error = ctypes.create_string_buffer(8192)
-        options = library.stanli._ModelOpts(seed, 1, 0)
+        options = library.stanli._ModelOpts(seed, 1, fast_math)
         self._model = self._c.stanli_model_new_with_opts(mir, data, options, error, len(error))
         if not self._model:
             raise StanliError(error.value.decode(errors="replace"))

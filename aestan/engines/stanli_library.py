@@ -112,10 +112,10 @@ def _copied() -> Library:
 
 
 @lru_cache(maxsize=16)
-def compiled(text: str) -> bytes:
+def compiled(text: str, *, fast_math: bool = False) -> bytes:
     """stanc's intermediate form of a program without includes."""
     loaded = library()
     try:
-        return loaded.call(lambda: loaded.stanli.stan_to_mir(text).encode())
+        return loaded.call(lambda: loaded.stanli.stan_to_mir(text, fast_math=fast_math).encode())
     except RuntimeError as error:
         raise StanliError(str(error)) from None

@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,9 +33,11 @@ _NO_OUTPUTS = re.compile(r"probe point \((.*)\), so transformed parameters", re.
 class Native:
     """Raises StanliError with stanli's own words."""
 
-    def __init__(self, program: Program, data: Payload, seed: int) -> None:
-        self._program, self._data, self._seed = program, data, seed
-        self._library, self._mir = library(), compiled(portable(program).text)
+    def __init__(
+        self, program: Program, data: Payload, seed: int, *, fast_math: bool = False
+    ) -> None:
+        self._program, self._data, self._seed, self._fast_math = program, data, seed, fast_math
+        self._library, self._mir = library(), compiled(portable(program).text, fast_math=fast_math)
         self._idle: list[Handle] = []
         self._bridge: Bridge | None = None
         began = time.perf_counter()
@@ -144,7 +147,7 @@ class Native:
         try:
             handle = self._idle.pop()
         except IndexError:
-            handle = self._new(Handle)
+            handle = self._new(partial(Handle, fast_math=self._fast_math))
         try:
             yield handle
         finally:

@@ -116,6 +116,8 @@ def _render(program: Program, decoder: Decoder, **options: Any) -> str:
 
     absent = fold.coefficients if fold and fold.prior else None
     if decoded := [found for found in program.declarations("parameters") if found is not absent]:
+        if decoder.fragments and options["copies"] is None:
+            lines, x = lines + _detached(x, f"{p}theta"), f"{p}theta"
         lines += ["// Constrain each parameter as it was declared.", f"int {p}at = 0;"]
         lines += decoding(decoded, p, x)
     edits = _parameter_edits(program, absent) + (_fold_edits(program, fold) if fold else [])
@@ -131,6 +133,14 @@ def _render(program: Program, decoder: Decoder, **options: Any) -> str:
         predictors=_predictors(program, fold) if fold else {},
         **options,
     )
+
+
+def _detached(vector: str, name: str) -> list[str]:
+    """stanli's fast mode would trace a linear decoder into every row, at four times the cost."""
+    return [
+        "// A copy, which keeps the engine from merging the decoder into the likelihood.",
+        f"vector[rows({vector}) + 1] {name} = append_row({vector}, 0);",
+    ]
 
 
 def _body(program: Program, name: str, edits: list[Edit]) -> str:
