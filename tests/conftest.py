@@ -37,6 +37,12 @@ def engine(request):
 
 
 @pytest.fixture
+def unprobed(monkeypatch):
+    """For tests of what is learned from draws, where curvature would whiten at once."""
+    monkeypatch.setattr("aestan.learning.presample.whitener_for", lambda *_, **__: None)
+
+
+@pytest.fixture
 def folder(tmp_path):
     path = tmp_path / "my données"
     path.mkdir()

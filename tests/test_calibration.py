@@ -11,7 +11,7 @@ from scipy import integrate, stats
 from scipy.signal import lfilter
 from support import ROOT
 
-from benchmarks.calibration.catalogue import FAMILIES, generate, named
+from benchmarks.calibration.catalogue import CYCLE, FAMILIES, generate, named
 from benchmarks.calibration.exact import Regression, covering, of_distribution, of_mixture
 from benchmarks.calibration.judge import worst_gap
 from benchmarks.calibration.runs import FLAGGED, RIGHT, UNFINISHED, WRONG, Runner
@@ -27,7 +27,7 @@ def runner(tmp_path_factory):
 
 
 def first(kind):
-    return next(number for number in range(1, 301) if named(number)[1] == kind)
+    return next(number for number in range(1, CYCLE + 1) if named(number)[1] == kind)
 
 
 def assert_same(found, right):
@@ -95,9 +95,9 @@ def test_programs_and_exact_answers_describe_the_same_posterior(runner, kind):
     assert not outcome.gap.wrong, outcome
 
 
-def test_300_problems_hold_every_kind_and_repeat_exactly():
+def test_a_cycle_of_problems_holds_every_kind_and_repeats_exactly():
     kinds = {(family, kind) for family in FAMILIES for kind in FAMILIES[family]}
-    assert {named(number) for number in range(1, 301)} == kinds
+    assert {named(number) for number in range(1, CYCLE + 1)} == kinds
     assert np.array_equal(generate(1).data["X"], generate(1).data["X"])
     assert not np.array_equal(generate(1).data["y"], generate(49).data["y"])
 

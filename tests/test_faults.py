@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import numpy as np
@@ -13,6 +14,7 @@ from support import chains, finished, matches, run, start, wait_for
 
 import aestan
 from aestan import InputError
+from aestan.storage import checkpoints
 from aestan.storage.netcdf import read_record
 
 # Each gradient is slow, so that a run lasts some seconds and can be hit in the middle.
@@ -35,7 +37,14 @@ def slow(write, folder):
 def mid_sampling(process, folder):
     def has_draws():
         with suppress(InputError):
-            return read_record(folder / "fit.nc.partial").state.pending
+            if read_record(folder / "fit.nc.partial").state.pending:
+                return True
+            # On a fast machine the run could end before the next checkpoint is due.
+            process.send_signal(signal.SIGSTOP)
+            time.sleep(checkpoints._SECONDS)
+            process.send_signal(signal.SIGCONT)
+            time.sleep(1)
+        return False
 
     wait_for(has_draws, process)
 

@@ -96,7 +96,9 @@ def test_a_funnel_is_learned_only_where_there_is_one(power):
     by_v = -4 * v + power * (white**2 - 1).sum(axis=1, keepdims=True)
     gradients = np.hstack([by_v, -white * np.exp(-power * v)])
     first = np.zeros(1, int)
-    funnel = learned_funnel(points, gradients, Hierarchy(first, first, [slice(1, 21)], first[:0]))
+    funnel = learned_funnel(
+        points, gradients, Hierarchy(first, first, [slice(1, 21)], first[:0], [])
+    )
     assert (funnel is not None) == bool(power)
     if funnel:  # the gradient's variance is 44 as it stands, and 4 without the funnel
         assert funnel.pull(funnel.encode(points), gradients)[:, 0].var() < 8
@@ -113,7 +115,7 @@ def test_declarations_tell_the_shared_parameters_from_the_local(write):
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatch):
+def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatch, unprobed):
     model = write(CENTRED)
     fit = aestan.fit(model, DATA, engine=engine, seed=1)
     assert "local scales follow" in str(fit)

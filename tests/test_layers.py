@@ -16,8 +16,11 @@ from aestan.layers import (
     Conditional,
     Coupled,
     Dense,
+    Differences,
     Funnel,
     Scale,
+    Shrinkage,
+    Sparse,
     Stretch,
     Subspace,
     Tanh,
@@ -56,15 +59,40 @@ def conditional(rng, n):
     shared, count = rng.permutation(n)[:2], rng.choice([0, 4])
     powers, precisions = rng.normal(size=(3, 2)) / 3, rng.random((n, 3))
     pulls = rng.normal(size=(n, count)) / 3
+    if not count and rng.integers(2):  # one term per value, which has a fragment of its own
+        precisions *= np.eye(3)[rng.integers(3, size=n)]
     powers[0], precisions[shared], pulls[shared] = 0, [1, 0, 0], 0
     features = rng.integers(3, size=(2, count))
     return Conditional(rng.normal(size=n), shared, powers, precisions, pulls, *features), n
 
 
 def coupled(rng, n):
-    roots, powers = rng.normal(size=(2, n - 2, 2 * n)) / 3, rng.normal(size=(2, 2)) / 3
-    pulls = rng.normal(size=(2, n - 2, 3)) / 3
-    return Coupled(rng.normal(size=n), rng.permutation(n)[:2], powers, roots @ roots.mT, pulls), n
+    shared, local = np.split(rng.permutation(n)[1:], [2])
+    roots, powers = rng.normal(size=(2, n - 3, 2 * n)) / 3, rng.normal(size=(2, 2)) / 3
+    pulls = rng.normal(size=(2, n - 3, 3)) / 3
+    return Coupled(rng.normal(size=n), shared, local, powers, roots @ roots.mT, pulls), n
+
+
+def differences(rng, n):
+    shared, series = np.split(rng.permutation(n), [rng.integers(2)])
+    return Differences(series, shared, rng.normal(size=(2, 2 * len(shared) + 1)) / 4), n
+
+
+def shrinkage(rng, n):
+    count, kinds = (2, 2) if n > 6 else (1, 1)
+    own, partners, shared = np.split(rng.permutation(n), [count, count + count * kinds])
+    scales = partners.reshape(count, kinds), rng.normal(size=kinds) / 2
+    rates = rng.normal(size=(3, len(shared) + 1)) / 4
+    return Shrinkage(own, *scales, shared, rates, *rng.random((3, count))), n
+
+
+def sparse(rng, n):
+    core, levels = rng.permutation(n)[:2], rng.integers(1, 4, size=n)
+    levels[core] = 0
+    is_link = (levels[:, None] > levels) & (rng.random((n, n)) < rng.choice([0, 0.5, 0.5, 1]))
+    links = *np.nonzero(is_link), rng.normal(size=is_link.sum()) / 3
+    basis = axes(rng, 2, 2) * (0.5 + rng.random(2))
+    return Sparse(rng.normal(size=n), 0.5 + rng.random(n), core, basis, levels, *links), n
 
 
 def subspace(rng, n):
@@ -79,8 +107,11 @@ EXAMPLES = {
     Conditional: conditional,
     Coupled: coupled,
     Dense: lambda rng, n: (Dense(axes(rng, n, n) * (0.5 + rng.random(n)), rng.normal(size=n)), n),
+    Differences: differences,
     Funnel: funnel,
     Scale: lambda rng, n: (Scale(rng.normal(size=n), 0.5 + rng.random(n)), n),
+    Shrinkage: shrinkage,
+    Sparse: sparse,
     Stretch: lambda rng, n: (Stretch(axes(rng, n, 2), 0.5 + rng.random(2)), n),
     Subspace: subspace,
     Tanh: lambda rng, n: (Tanh(rng.normal(size=n) / 3), n),

@@ -66,12 +66,12 @@ def test_the_correction_mends_a_skewed_residual(write):
 
 
 def test_latent_on_a_low_rank_logistic_regression_agrees_with_plain_stan():
-    data = linear_problem(rows=300, columns=40, rank=3, noise=0.1)[0]
+    data = linear_problem(rows=300, columns=40, rank=3, noise=3)[0]
     data["X"] /= 300
     data["y"] = np.random.default_rng(0).logistic(size=300) < data["y"] / 8
     result = aestan.compare(LOGISTIC, data, latent=4, autoencoder="pca", seed=1)
     assert result.fit.method == "latent"
-    assert result.fit._record.verdict.acceptance < 1
+    assert result.fit._record.verdict.acceptance < 0.95
     assert result.agrees, result
 
 
@@ -87,7 +87,7 @@ def test_digits_by_the_papers_method_does_not():
     assert result.to_dict()["values_beyond_threshold"] > 32
 
 
-def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch):
+def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch, unprobed):
     data, mean, sd = linear_problem(rank=12)
     options = {"latent": 2, "autoencoder": "pca", "seed": 1}
     model = write(UNFOLDABLE)
@@ -105,7 +105,7 @@ def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch)
     assert "full: the latent run failed its check" in str(fit)
 
 
-def test_full_at_too_small_a_size_is_run_again_at_a_larger_one(write):
+def test_full_at_too_small_a_size_is_run_again_at_a_larger_one(write, unprobed):
     data, mean, sd = linear_problem()
     options = {"method": "full", "latent": 2, "autoencoder": "pca", "max_depth": 7, "seed": 1}
     fit = aestan.fit(write(UNFOLDABLE), data, **options)

@@ -109,7 +109,7 @@ def test_the_notebook_view_escapes_too(marked_up):
     assert "<script>" not in marked_up._repr_html_()
 
 
-def test_the_report_names_what_loads_and_stays_small_at_10000_parameters(write):
+def test_the_report_names_what_loads_and_stays_small_at_10000_parameters(write, unprobed):
     model = write("""parameters { real<lower=0> s; matrix[100, 100] m; }
     model { s ~ gamma(9, 3); to_vector(m) ~ std_normal(); m[3, 70] ~ normal(m[9, 2], 0.05); }""")
     page = report_html(aestan.fit(model, draws=60, seed=1)._record)

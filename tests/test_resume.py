@@ -128,6 +128,22 @@ def test_format_1_opens_whole(stored):
         assert run(command, stored / "format-1.nc").returncode == 0
 
 
+def test_format_2_resumes_reports_and_exports(stored):
+    file = stored / "format-2.nc"
+    before = chains(aestan.load(file), "tau")
+    fit = aestan.resume(file, draws=1000)
+    np.testing.assert_array_equal(chains(fit, "tau")[:, :10], before)
+    y, tau = np.linspace(0, 160, 160), np.linspace(0.6, 1.6, 501)
+    variances, turn = np.linalg.eigh(np.tri(160) @ np.tri(160).T)
+    variances = np.outer(tau**2, variances) + 0.09
+    evidence = -((y @ turn) ** 2 / variances + np.log(variances)).sum(axis=1) / 2
+    weights = np.exp(evidence - np.log(tau) ** 2 / 0.18) / tau
+    mean = np.average(tau, 0, weights)
+    assert matches(chains(fit, "tau"), mean, np.average((tau - mean) ** 2, 0, weights) ** 0.5)
+    for command in ("report", "export"):
+        assert run(command, file).returncode == 0
+
+
 @pytest.mark.parametrize("command", ["summary", "report", "export", "resume"])
 def test_a_newer_format_is_refused(stored, command):
     with h5py.File(stored / "format-1.nc", "r+") as file:

@@ -153,3 +153,15 @@ def test_a_gradient_that_is_not_the_densitys_is_noticed(write):
         "parameters { real x; } model { x ~ std_normal(); target += floor(1e6 * x) / 2e6; }"
     )
     assert any("gradient does not match" in text for text in aestan.fit(stairs, seed=1).warnings)
+
+
+@pytest.mark.parametrize(("second_mode", "is_missed"), [(-np.inf, False), (0, True)])
+def test_a_far_stay_is_a_missed_mode_only_beyond_a_valley(second_mode, is_missed):
+    """A stuck chain can be as high as typical draws, if its many other values are at their mode."""
+    draws, stay = np.random.default_rng(0).normal(size=(4, 200, 400)), 12 * np.eye(1, 400)
+
+    def density(points):
+        near, far = (-((points - at) ** 2).sum(axis=1) / 2 for at in (0, stay))
+        return np.logaddexp(near, far + second_mode)
+
+    assert modes.misses_a_mode(np.array([[stay[0]] * 2]), draws, density) == is_missed

@@ -23,7 +23,7 @@ _HIDDEN_RHAT = 1.1
 _SHORTEST_STAY, _MOST_STAYS = 10, 100
 _MARGIN = 0.05  # of the draws' range
 _TYPICAL, _MOST_SUSPECTS, _STEPS = 100, 10, 9
-_VALLEY = 2.0  # in log density
+_VALLEY, _DIP = 2.0, 0.2  # in log density; the second is for a stay that is far from all draws
 
 
 def chains_disagree(draws: Array) -> bool:
@@ -72,9 +72,9 @@ def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array
     typical = spots(draws, _TYPICAL)
     found = density(np.concatenate([typical, earlier[suspects, 1]]))
     suspects = suspects[found[_TYPICAL:] >= np.nanmin(found[:_TYPICAL])]
-    if (beyond & (excess > high - low))[suspects].any():
-        return True
-    suspects, centre = suspects[-_MOST_SUSPECTS:], np.median(typical, axis=0)
+    is_far = (beyond & (excess > high - low)).any(axis=1)
+    suspects = suspects[np.argsort(is_far[suspects], kind="stable")][-_MOST_SUSPECTS:]
+    centre, depth = np.median(typical, axis=0), np.where(is_far[suspects], _DIP, _VALLEY)
     offsets = earlier[suspects, 0] - centre
     # Noise in many other values can fill a valley, so the way is tried without them too.
     offsets = np.concatenate([offsets, offsets * beyond[suspects]])
@@ -82,11 +82,8 @@ def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array
     heights = (
         density(np.concatenate(ways)).reshape(_STEPS, -1) if len(offsets) else np.zeros((2, 0))
     )
-    return bool(
-        (
-            np.nan_to_num(heights, nan=-np.inf).min(axis=0) < heights[[0, -1]].min(axis=0) - _VALLEY
-        ).any()
-    )
+    lowest = np.nan_to_num(heights, nan=-np.inf).min(axis=0)
+    return bool((lowest < heights[[0, -1]].min(axis=0) - np.tile(depth, 2)).any())
 
 
 def spots(draws: Array, count: int) -> Array:

@@ -3,9 +3,12 @@
 from aestan.layers.conditional import Conditional
 from aestan.layers.coupled import Coupled
 from aestan.layers.dense import Dense
+from aestan.layers.differences import Differences
 from aestan.layers.funnel import Funnel
 from aestan.layers.layer import Layer
 from aestan.layers.scale import Scale
+from aestan.layers.shrinkage import Shrinkage
+from aestan.layers.sparse import Sparse
 from aestan.layers.stretch import Stretch
 from aestan.layers.subspace import Subspace
 from aestan.layers.tanh import Tanh
@@ -14,8 +17,11 @@ LAYERS: tuple[type[Layer], ...] = (
     Conditional,
     Coupled,
     Dense,
+    Differences,
     Funnel,
     Scale,
+    Shrinkage,
+    Sparse,
     Stretch,
     Subspace,
     Tanh,

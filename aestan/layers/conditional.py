@@ -56,6 +56,11 @@ class Conditional(Layer):
         return pulled
 
     def weights(self) -> dict[str, Array]:
+        if (
+            not self.pulls.size
+            and (self.precisions.max(axis=1) == self.precisions.sum(axis=1)).all()
+        ):
+            return self._as_rescaling()
         own = {"shared": self.shared + 1, "powers": self.powers, "precisions": self.precisions}
         mean = {"pulls": self.pulls, "terms": self.terms + 1, "factors": self.factors + 1}
         return {"centre": self.centre} | own | (mean if self.pulls.size else {})
@@ -63,6 +68,18 @@ class Conditional(Layer):
     def price(self) -> float:
         products = self.precisions.size + self.pulls.size
         return 1.5 * PER_VALUE * len(self.centre) + PER_PRODUCT * products
+
+    def _as_rescaling(self) -> dict[str, Array]:
+        """With one term per value, no value needs a root or a logarithm of its own."""
+        terms, rates = self.precisions.argmax(axis=1), -self.powers / 2
+        return {
+            "centre": self.centre,
+            "shared": self.shared + 1,
+            "rates": rates,
+            "terms": terms + 1,
+            "sd": self.precisions.max(axis=1) ** -0.5,
+            "total_rates": rates[terms].sum(axis=0),
+        }
 
     def _given(self, x: Array) -> tuple[Array, Array]:
         """w and (t, 1)."""

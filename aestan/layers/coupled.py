@@ -4,7 +4,6 @@ It is exact for crossed Gaussian effects, but each gradient pays for a Cholesky 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,23 +14,20 @@ from aestan.layers.layer import PER_PRODUCT, Layer
 
 @dataclass(frozen=True)
 class Coupled(Layer):
-    """With t = x[shared], y[shared] = centre + t and y[local] = centre + Λ⁻¹h + L⁻ᵀ·x[local].
+    """y = centre + x, but y[local] = centre + Λ⁻¹h + L⁻ᵀ·x[local]. With t = x[shared],
 
     Λ = L·Lᵀ = Σ wₖ·precisions[k] and h = Σ wₖ·pulls[k]·(t, 1), where w = exp(powers·t).
     """
 
     kind, output, summary = "coupled", "coupled", Funnel.summary
-    stored_as = ("centre", "shared", "powers", "precisions", "pulls")
+    stored_as = ("centre", "shared", "local", "powers", "precisions", "pulls")
 
     centre: Array
     shared: Array
+    local: Array
     powers: Array
     precisions: Array
     pulls: Array
-
-    @cached_property
-    def local(self) -> Array:
-        return np.setdiff1d(np.arange(len(self.centre)), self.shared)
 
     def decode(self, x: Array) -> Array:
         def one(c: Array) -> Array:
@@ -61,7 +57,6 @@ class Coupled(Layer):
             "centre": self.centre,
             "shared": self.shared + 1,
             "local": self.local + 1,
-            "order": np.argsort(np.concatenate([self.shared, self.local])) + 1,
             "powers": self.powers,
             # Each term is one column, which Stan's to_matrix reads by columns.
             "precisions": self.precisions.T.reshape(-1, terms),
@@ -88,7 +83,10 @@ class Coupled(Layer):
         return pulled
 
     def _root(self, t: Array) -> Array:
-        return np.linalg.cholesky(np.tensordot(np.exp(self.powers @ t), self.precisions, 1))
+        try:
+            return np.linalg.cholesky(np.tensordot(np.exp(self.powers @ t), self.precisions, 1))
+        except np.linalg.LinAlgError:  # Stan rejects such a point
+            return np.full(self.precisions.shape[1:], np.nan)
 
     def _gaussian(self, t: Array) -> tuple[Array, Array]:
         """L and the mean of the local values."""

@@ -7,6 +7,8 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.layers.layer import Layer
 
+_AT_ONCE = 1_000_000  # values
+
 
 @dataclass(frozen=True)
 class Path:
@@ -74,3 +76,15 @@ class Stack:
                 z, term = layer.propose(z, rng, proven_only)
             log_factor = log_factor + term
         return Path(self.layers, inputs, z, log_factor)
+
+    def ends(self, z: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The `end` and `log_factor` of many paths, a few at a time to spare memory."""
+        if not self:
+            return z, np.zeros(z.shape[:-1])
+        rows = z.reshape(-1, z.shape[-1])
+        end, log_factor = np.empty((len(rows), self.decode(rows[0]).size)), np.empty(len(rows))
+        for start in range(0, len(rows), count := max(1, _AT_ONCE // end.shape[1])):
+            part = slice(start, start + count)
+            path = self.path(rows[part], rng)
+            end[part], log_factor[part] = path.end, path.log_factor
+        return end.reshape(*z.shape[:-1], -1), log_factor.reshape(z.shape[:-1])

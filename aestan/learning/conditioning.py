@@ -5,16 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples, balanced_scale
-from aestan.common.arrays import Array, generator
+from aestan.common.arrays import Array
 from aestan.layers import Conditional, Coupled
 from aestan.layers.stack import Stack
-from aestan.learning.curvature import (
-    Evaluate,
-    Expansion,
-    Probe,
-    dense_expansion,
-    diagonal_expansion,
-)
+from aestan.learning.curvature import Diagonal, Evaluate, Expansion, Probe, Whole, expansion
 from aestan.learning.hierarchy import Hierarchy
 
 _MOST_COUPLED = 200
@@ -40,7 +34,7 @@ def independent_effects(evaluate: Evaluate, samples: Presamples, parts: Hierarch
     probe = probe_around(evaluate, samples, parts)
     sd = samples.points.std(axis=0)[parts.shared]
     while probe.reaches and parts.groups:
-        found = diagonal_expansion(probe, parts.groups, generator(0, "probe"))
+        found = expansion(probe, Diagonal(parts.groups))
         if found is None or not (total := found.precisions.sum(axis=0)).min() > 0:
             break
         shares = np.clip(found.precisions / total, 0, 1)[..., 0]
@@ -54,13 +48,17 @@ def independent_effects(evaluate: Evaluate, samples: Presamples, parts: Hierarch
 
 def coupled_effects(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Stack:
     probe = probe_around(evaluate, samples, parts)
-    found = dense_expansion(probe) if 0 < len(probe.local) <= _MOST_COUPLED else None
+    found = expansion(probe, Whole()) if 0 < len(probe.local) <= _MOST_COUPLED else None
     if found is None or len(found.powers) == 1:
         return Stack()
+    return Stack((coupled(probe.centre, probe.shared, probe.local, found),))
+
+
+def coupled(centre: Array, shared: Array, local: Array, found: Expansion) -> Coupled:
     sizes = np.sqrt(np.abs(found.precisions.sum(axis=0).diagonal()))
     units = np.outer(sizes, sizes)
     precisions = np.array([_positive(part / units) * units for part in found.precisions])
-    return Stack((Coupled(probe.centre, probe.shared, found.powers, precisions, found.pulls),))
+    return Coupled(centre, shared, local, found.powers, precisions, found.pulls)
 
 
 def conditional(probe: Probe, found: Expansion) -> Conditional:

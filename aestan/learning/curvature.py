@@ -9,17 +9,22 @@ with t and c measured from a centre. That is exact for Gaussian effects and a Ga
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from aestan.common.arrays import Array
+from aestan.autoencoder.misfit import Presamples
+from aestan.common.arrays import Array, generator
 from aestan.diagnostics.densities import Evaluation
+from aestan.layers.stack import Stack
 
 Evaluate = Callable[[Array], Evaluation]
+Measured = tuple[Array, Array, Array]  # at each place: precision, slopes by shared values, gradient
 
 _DIFFERENCE = 1e-4  # in SDs
-_FAINTEST_TERM = 1e-3  # as a share of the precision
-_LARGEST_POWER = 4.0  # per reach
+_ROUNDING, _FAINTEST_TERM = 1e-6, 1e-3  # as shares of the precision
+_POWERS = 0.02, 4.0  # the least and the most, per reach
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Probe:
     shared: Array
     reaches: dict[int, float]
 
-    @property
+    @cached_property
     def local(self) -> Array:
         return np.setdiff1d(np.arange(len(self.centre)), self.shared)
 
@@ -60,64 +65,132 @@ class Expansion:
     pulls: Array
 
 
-def diagonal_expansion(
-    probe: Probe, groups: list[slice], rng: np.random.Generator
-) -> Expansion | None:
+class Entries(Protocol):
+    """Which entries of a precision matrix are kept, and how."""
+
+    def measured(self, probe: Probe, places: Array) -> Measured: ...
+
+    def units(self, precision: Array) -> Array:
+        """What each entry is large or small against."""
+
+
+class Form(Entries, Protocol):
+    def times(self, precision: Array, vector: Array) -> Array: ...
+
+    def diagonal(self, precision: Array) -> Array: ...
+
+    def of_diagonal(self, diagonal: Array) -> Array: ...
+
+
+class Whole:
+    def measured(self, probe: Probe, places: Array) -> Measured:
+        local = probe.local
+        directions = unit_rows(len(probe.centre), np.concatenate([local, probe.shared]))
+        found = [probe.slopes(place[None], directions) for place in places]
+        slopes, values = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        precisions = -slopes[..., : len(local)] / probe.spread[local]
+        return (precisions + precisions.mT) / 2, slopes[..., len(local) :], values
+
+    def units(self, precision: Array) -> Array:
+        sizes = np.sqrt(np.abs(precision.diagonal()))
+        return np.outer(sizes, sizes)
+
+    def times(self, precision: Array, vector: Array) -> Array:
+        return precision @ vector
+
+    def diagonal(self, precision: Array) -> Array:
+        return precision.diagonal()
+
+    def of_diagonal(self, diagonal: Array) -> Array:
+        return np.diag(diagonal)
+
+
+@dataclass(frozen=True)
+class Diagonal:
     """One random direction per variable, which is exact if its elements do not touch each other."""
-    signs = np.zeros((len(groups), len(probe.centre)))
-    for row, group in zip(signs, groups, strict=True):
-        row[group] = rng.choice((-1, 1), len(row[group]))
-    slopes, values = probe.slopes(probe.places(), np.vstack([signs, _unit(probe, probe.shared)]))
-    own = (slopes[..., : len(groups)] * (signs / probe.spread)[:, probe.local].T).sum(axis=2)
-    return _expansion(probe, -own[..., None], slopes[..., len(groups) :], values)
+
+    groups: list[slice]
+
+    def measured(self, probe: Probe, places: Array) -> Measured:
+        size, count, rng = len(probe.centre), len(self.groups), generator(0, "probe")
+        signs = np.zeros((count, size))
+        for row, group in zip(signs, self.groups, strict=True):
+            row[group] = rng.choice((-1, 1), len(row[group]))
+        slopes, values = probe.slopes(places, np.vstack([signs, unit_rows(size, probe.shared)]))
+        own = (slopes[..., :count] * (signs / probe.spread)[:, probe.local].T).sum(axis=2)
+        return -own[..., None], slopes[..., count:], values
+
+    def units(self, precision: Array) -> Array:
+        return np.abs(precision)
 
 
-def dense_expansion(probe: Probe) -> Expansion | None:
-    return _expansion(probe, *_dense_slopes(probe, probe.places()))
+def behind(evaluate: Evaluate, stack: Stack) -> Evaluate:
+    """The density as the layers before this stack see it."""
+
+    def seen(points: Array) -> Evaluation:
+        path = stack.path(points)
+        density, gradients = evaluate(path.end)
+        return density + path.log_factor, path.pull(gradients)
+
+    return seen if stack else evaluate
 
 
-def averaged(probe: Probe, found: Expansion, draws: Array) -> Expansion:
+def unit_rows(size: int, indices: Array) -> Array:
+    rows = np.zeros((len(indices), size))
+    rows[np.arange(len(indices)), indices] = 1
+    return rows
+
+
+def averaged(probe: Probe, found: Expansion, form: Form, draws: Array) -> Expansion:
     """With the mean curvature at some draws, where the centre's is not typical of them."""
-    places = draws.copy()
+    places, mean, value = draws.copy(), 0 * found.precisions[0], np.zeros(len(probe.local))
     places[:, probe.shared] = probe.centre[probe.shared]
-    precisions, _, values = _dense_slopes(probe, places)
-    mean = precisions.mean(axis=0)
-    value = values.mean(axis=0) + mean @ (places.mean(axis=0) - probe.centre)[probe.local]
+    for place in places:
+        [precision], _, [gradient] = form.measured(probe, place[None])
+        mean, value = mean + precision / len(places), value + gradient / len(places)
+    value += form.times(mean, (places.mean(axis=0) - probe.centre)[probe.local])
     precisions, pulls = found.precisions.copy(), found.pulls.copy()
     precisions[0] += mean - precisions.sum(axis=0)
     pulls[0, :, -1] += value - pulls[..., -1].sum(axis=0)
     return Expansion(found.powers, precisions, pulls)
 
 
-def _dense_slopes(probe: Probe, places: Array) -> tuple[Array, Array, Array]:
-    local = probe.local
-    directions = _unit(probe, np.concatenate([local, probe.shared]))
-    found = [probe.slopes(place[None], directions) for place in places]
-    slopes, values = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    precisions = -slopes[..., : len(local)] / probe.spread[local]
-    return (precisions + precisions.mT) / 2, slopes[..., len(local) :], values
+def with_own_curvature(
+    probe: Probe, found: Expansion, form: Form, samples: Presamples
+) -> Expansion:
+    """With the diagonal that draws show and differences miss, as at a Laplace prior's kink."""
+    offsets = samples.points - probe.centre
+    t, local = offsets[:, probe.shared], offsets[:, probe.local]
+    missed = samples.gradients[:, probe.local].copy()
+    for weights, precision, pulls in zip(
+        np.exp(found.powers @ t.T), found.precisions, found.pulls, strict=True
+    ):
+        own = t @ pulls[:, :-1].T + pulls[:, -1] - [form.times(precision, c) for c in local]
+        missed -= weights[:, None] * own
+    slopes = np.nan_to_num((missed * (local - local.mean(axis=0))).mean(axis=0) / local.var(axis=0))
+    precisions, pulls = found.precisions.copy(), found.pulls.copy()
+    precisions[0] += form.of_diagonal((-slopes).clip(0))
+    pulls[0, :, -1] += (missed + (-slopes).clip(0) * local).mean(axis=0)
+    return Expansion(found.powers, precisions, pulls)
 
 
-def _unit(probe: Probe, indices: Array) -> Array:
-    return 1.0 * (indices[:, None] == np.arange(len(probe.centre)))
-
-
-def _expansion(
-    probe: Probe, precisions: Array, by_shared: Array, values: Array
-) -> Expansion | None:
-    """From what was found at each of the probe's places."""
-    is_matrix = precisions.shape[1] == precisions.shape[2]
-    diagonal = precisions[0].diagonal() if is_matrix else precisions[0, :, 0]
+def expansion(probe: Probe, form: Entries, *, every_gauge: bool = False) -> Expansion | None:
+    """With `every_gauge`, a change that is faint or no power of a scale gets a term too."""
+    precisions, by_shared, values = form.measured(probe, probe.places())
     pulls = np.concatenate([by_shared / probe.spread[probe.shared], values[..., None]], axis=2)
-    if not (np.isfinite(pulls[0]).all() and np.isfinite(precisions[0]).all() and diagonal.all()):
+    units = form.units(precisions[0])
+    if not (np.isfinite(pulls[0]).all() and np.isfinite(precisions[0]).all() and units.all()):
         return None
-    sizes = np.sqrt(np.abs(diagonal))
-    units = np.outer(sizes, sizes) if is_matrix else sizes[:, None] ** 2
     powers, terms = [np.zeros(len(probe.shared))], [(precisions[0], pulls[0])]
     for number, (gauge, reach) in enumerate(probe.reaches.items()):
         down, up = 2 * number + 1, 2 * number + 2
-        power = _power(*((precisions[at] - precisions[0]) / units for at in (down, up)))
-        if power and np.isfinite(pulls[up] - pulls[down]).all():
+        below, above = ((precisions[at] - precisions[0]) / units for at in (down, up))
+        power, change = _power(below, above), np.abs(above - below).max()
+        if every_gauge and change > _ROUNDING:
+            power = np.copysign(np.clip(abs(power), *_POWERS), power)
+        elif not (change > _FAINTEST_TERM and _POWERS[0] < abs(power) < _POWERS[1]):
+            continue
+        if np.isfinite(pulls[up] - pulls[down]).all() and np.isfinite(change):
             term = [(part[up] - part[down]) / (2 * np.sinh(power)) for part in (precisions, pulls)]
             powers.append(power / reach * (probe.shared == gauge))
             terms = [(terms[0][0] - term[0], terms[0][1] - term[1]), *terms[1:], (term[0], term[1])]
@@ -129,7 +202,4 @@ def _expansion(
 def _power(down: Array, up: Array) -> float:
     """r, if a matrix changes by A·(e⁻ʳ − 1) and A·(eʳ − 1). Otherwise zero."""
     overlap = -float(np.vdot(down, up))
-    if not (np.abs(up - down).max() > _FAINTEST_TERM and overlap > 0):
-        return 0.0
-    power = float(np.log(np.vdot(up, up) / overlap))
-    return power if 0.02 < abs(power) < _LARGEST_POWER else 0.0
+    return float(np.log(np.vdot(up, up) / overlap)) if overlap > 0 else 0.0

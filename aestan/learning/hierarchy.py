@@ -20,6 +20,7 @@ class Hierarchy:
     possible_gauges: Array  # among the shared
     groups: list[slice]  # of local parameters that are likely to behave alike
     bounded: Array  # those of the possible gauges that are declared with a bound, as scales are
+    positive: list[slice]  # those of the groups that are
 
 
 def hierarchy(target: Target) -> Hierarchy:
@@ -36,7 +37,7 @@ def hierarchy(target: Target) -> Hierarchy:
     shared: list[int] = []
     scales: list[int] = []
     bounded: list[int] = []
-    groups = []
+    groups, positive = [], []
     for at in np.argsort(sizes, kind="stable"):
         size, end, kind = sizes[at], int(ends[at]), declared[at].type
         is_bounded = "lower" in kind.bounds or kind.base == "positive_ordered"
@@ -48,4 +49,7 @@ def hierarchy(target: Target) -> Hierarchy:
             bounded += range(end - size, end) if is_scale and is_bounded else []
         elif size:
             groups.append(slice(end - size, end))
-    return Hierarchy(np.array(shared, int), np.array(scales, int), groups, np.array(bounded, int))
+            positive += groups[-1:] * is_bounded
+    return Hierarchy(
+        np.array(shared, int), np.array(scales, int), groups, np.array(bounded, int), positive
+    )

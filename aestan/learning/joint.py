@@ -1,104 +1,164 @@
 """Whitening all local parameters together, in a basis that suits every value of the scales.
 
-The result is up to three layers: independent Gaussians that follow the scales, the basis, and the
-way back to a non-centred form where the program has one.
+The layers are, in order: independent Gaussians that follow the scales, the basis, and the way back
+to a non-centred form where the program has one.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from operator import itemgetter
 
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array, generator
-from aestan.diagnostics.densities import Evaluation
-from aestan.layers import Conditional, Dense
+from aestan.layers.layer import PER_PRODUCT, PER_VALUE
 from aestan.layers.stack import Stack
-from aestan.learning.conditioning import conditional, probe_around
-from aestan.learning.curvature import Evaluate, Expansion, Probe, averaged, dense_expansion
+from aestan.learning.bases import Basis, dense_basis, sparse_basis
+from aestan.learning.centring import centring
+from aestan.learning.conditioning import probe_around
+from aestan.learning.curvature import (
+    Evaluate,
+    Expansion,
+    Form,
+    Probe,
+    Whole,
+    averaged,
+    behind,
+    expansion,
+    with_own_curvature,
+)
+from aestan.learning.drift import drift
+from aestan.learning.following import following_scales
 from aestan.learning.hierarchy import Hierarchy
 
-_NUDGE = 0.2  # of a log scale
-_FAINT, _PLAIN = 0.01, 0.3  # changes in curvature that make a gauge of a scale, and of any scalar
-_NEARLY_GAUSSIAN = 0.05  # misfit per value
+Fitted = tuple[Stack, float]  # layers, and their misfit per value at the pre-samples
+
+_PLAIN = 0.3  # the change in curvature that makes a gauge of a scalar with no bound
+_NEARLY_GAUSSIAN, _KINKED, _BEYOND_HOPE = 0.05, 0.5, 2.0  # misfit per value
 _AVERAGED = (4, 16)  # draws
-_FLATTEST = 1e-10  # curvature, against the diagonal's
+_WIDE = 0.5  # SD of a term's log weight
+_TRACE, _LARGEST_HEAD = 1e-6, 64
+_PER_HEAD_ENTRY = 6e-8  # seconds per gradient
+_MOST_REPEATS = 4  # of rows, which the engine may evaluate once
+_QUICK_DENSE, _MOST_DENSE = 700, 2500  # values
+# A dense basis is exact in a funnel's neck, and often leaves only the scales to be sampled.
+_DENSE_IS_WORTH = 1.3
 
 
-def joint_effects(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> tuple[Stack, float]:
-    """The layers, and their misfit per value at the pre-samples."""
-    outer = non_centring(evaluate, samples, parts)
+@dataclass(frozen=True)
+class Shape:
+    """How to measure a Hessian, and how to find its basis."""
 
-    def centred(points: Array) -> Evaluation:
-        path = outer.path(points)
-        density, gradients = evaluate(path.end)
-        return density + path.log_factor, path.pull(gradients)
+    form: Form
+    basis: Callable[[Probe, Expansion, Array], Basis | None]
+    largest_head: int
 
-    samples = samples.behind(outer)
-    probe = _with_true_gauges(probe_around(centred, samples, parts), parts)
-    found = dense_expansion(probe) if len(probe.local) else None
-    if found is None:
+
+def lowest_price(size: int) -> float:
+    """Of the layers for so many values, if their Hessian is sparse."""
+    return min(_dense_price(size), 5 * PER_VALUE * size)
+
+
+class Whitener:
+    """Probes again and again as the chains find the centre, but looks for sparsity once.
+
+    `plain` is the price of a gradient, and `affordable` the most that layers may add to it.
+    """
+
+    def __init__(
+        self, evaluate: Evaluate, parts: Hierarchy, plain: float, affordable: float
+    ) -> None:
+        self._evaluate, self._parts = evaluate, parts
+        self._plain, self._affordable = plain, affordable
+        self._shapes: dict[bytes, Shape | None] = {}
+
+    @property
+    def has_probed(self) -> bool:
+        return any(self._shapes.values())
+
+    def layers(self, samples: Presamples) -> Fitted:
+        """The misfit is infinite if there are none."""
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            return self._layers(samples)
         return Stack(), np.inf
-    stack, gap = _layers(probe, found, samples)
+
+    def _layers(self, samples: Presamples) -> Fitted:
+        outer = centring(self._evaluate, samples, self._parts)
+        samples, centred = samples.behind(outer), behind(self._evaluate, outer)
+        probe = _with_true_gauges(probe_around(centred, samples, self._parts), self._parts)
+        if (key := probe.shared.tobytes()) not in self._shapes:
+            self._shapes[key] = self._shape(probe)
+        shape = self._shapes[key]
+        if not shape or not (found := expansion(probe, shape.form, every_gauge=True)):
+            return Stack(), np.inf
+        stack, gap = _best_layers(probe, found, shape, samples)
+        return drift(samples, stack) + stack + outer, gap
+
+    def _shape(self, probe: Probe) -> Shape | None:
+        size, plain = len(probe.local), self._plain / _MOST_REPEATS
+        dense, least = _dense_price(size), lowest_price(size)
+        is_possible = 0 < size <= _MOST_DENSE and dense <= self._affordable
+        is_cheap = size <= _QUICK_DENSE and plain + dense < _DENSE_IS_WORTH * (plain + least)
+        head = min(_LARGEST_HEAD, int((self._affordable / _PER_HEAD_ENTRY) ** 0.5))
+        if dense > least and not (is_possible and is_cheap):
+            from aestan.learning.sparsity import find_sparsity
+
+            if found := find_sparsity(probe, self._parts.groups):
+                return Shape(found, partial(sparse_basis, sparsity=found), head)
+        return Shape(Whole(), dense_basis, head) if is_possible else None
+
+
+def _dense_price(size: int) -> float:
+    return size * (PER_PRODUCT * size + 3 * PER_VALUE)
+
+
+def _best_layers(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -> Fitted:
+    """Ever dearer corrections are tried, while the misfit leaves both room and hope."""
+
+    def or_with(best: Fitted, other: Expansion) -> Fitted:
+        if not np.isfinite(other.precisions[0]).all():
+            return best
+        return min(best, _layers(probe, other, shape, samples), key=itemgetter(1))
+
+    best, limit = _layers(probe, found, shape, samples), np.inf
+    if _KINKED < best[1] < limit:
+        best = or_with(best, with_own_curvature(probe, found, shape.form, samples))
     for count in _AVERAGED:
-        if gap < _NEARLY_GAUSSIAN:
-            break
-        draws = samples.points[np.linspace(len(samples) // 2, len(samples) - 1, count).astype(int)]
-        mean = averaged(probe, found, draws)
-        if not np.isfinite(mean.precisions[0]).all():
-            break
-        last, (stack, gap) = (
-            gap,
-            min((stack, gap), _layers(probe, mean, samples), key=itemgetter(1)),
-        )
-        if gap > last / 2:
-            break
-    return stack + outer, gap
+        if _NEARLY_GAUSSIAN < best[1] < limit:
+            chosen = np.linspace(len(samples) // 2, len(samples) - 1, count).astype(int)
+            limit = min(best[1] / 2, _BEYOND_HOPE)
+            best = or_with(best, averaged(probe, found, shape.form, samples.points[chosen]))
+    return best
 
 
-def _layers(probe: Probe, found: Expansion, samples: Presamples) -> tuple[Stack, float]:
-    basis, diagonal = _common_basis(found)
-    matrix = np.eye(len(probe.centre))
-    matrix[np.ix_(probe.local, probe.local)] = basis
-    stack = Stack((Dense(matrix, probe.centre),))
-    if len(found.powers) > 1:
-        stack = Stack((conditional(replace(probe, centre=0 * probe.centre), diagonal),)) + stack
+def _layers(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -> Fitted:
+    if not (basis := shape.basis(probe, found, _head(probe, found, shape, samples))):
+        return Stack(), np.inf
+    stack = following_scales(probe, found, shape.form, basis) + basis.stack
     seen = samples.behind(stack)
     gap = (seen.points + seen.gradients)[:, probe.local].var(axis=0).mean()
     return stack, float(np.nan_to_num(gap, nan=np.inf))
 
 
-def non_centring(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Stack:
-    """The layer from effects, such as τ·x, to the standard normal x that the program declares.
-
-    Where x is zero, its gradient is the likelihood's alone, and so grows in step with τ.
-    """
-    typical, gauges = samples.points[-1], parts.possible_gauges
-    size, nudges = len(typical), _NUDGE * (gauges[:, None] == np.arange(len(typical)))
-    is_shared = np.isin(np.arange(size), parts.shared)
-    gradients = evaluate(np.vstack([0 * typical, nudges]) + typical * is_shared)[1]
-    rates = np.log(gradients[1:] / gradients[0]) / _NUDGE
-    rates = np.where((np.abs(rates) > 0.3) & (np.abs(rates) < 1.05) & ~is_shared, rates.round(3), 0)
-    # With τ·x held still, the likelihood's part of the gradient must again grow in step.
-    moved = np.vstack([typical, typical * np.exp(-_NUDGE * rates) + nudges])
-    likelihood = evaluate(moved)[1] + moved
-    holds = np.isclose(likelihood[1:], likelihood[0] * np.exp(_NUDGE * rates), rtol=0.02, atol=1e-3)
-    powers, precisions = [np.zeros(len(gauges))], [np.ones(size)]
-    for at, own in enumerate(rates):
-        own_elements = (own != 0) & (precisions[0] == 1)
-        if own_elements.any() and holds[at, own_elements].mean() > 0.9:
-            powers.append(2 * np.median(own[own_elements]) * (gauges == gauges[at]))
-            precisions = [precisions[0] - own_elements, *precisions[1:], 1.0 * own_elements]
-    if len(powers) == 1:
-        return Stack()
-    centre, none = np.zeros(size), np.zeros(0, int)
-    centre[gauges] = np.median(samples.points[:, gauges], axis=0)
-    weights = np.array(powers), np.array(precisions).T, np.zeros((size, 0))
-    return Stack((Conditional(centre, gauges, *weights, none, none),))
+def _head(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -> Array:
+    """Effects whose scale is uncertain. No one basis suits several scales over wide ranges."""
+    head, form = np.zeros(len(probe.local), bool), shape.form
+    if len(found.powers) <= 2:
+        return head
+    total = np.abs(form.diagonal(found.precisions.sum(axis=0)))
+    touched = np.array([np.abs(form.diagonal(term)) > _TRACE * total for term in found.precisions])
+    ranges = np.abs(found.powers) @ samples.points[:, probe.shared].std(axis=0)
+    for at in np.argsort(-ranges, kind="stable"):
+        if ranges[at] > _WIDE and (head | touched[at]).sum() <= shape.largest_head:
+            head |= touched[at]
+    return head
 
 
 def _with_true_gauges(probe: Probe, parts: Hierarchy) -> Probe:
-    """Only what changes the curvature of some variable stays shared. The rest joins the basis."""
+    """What has a bound, or changes the curvature of a variable, stays shared."""
     signs = generator(0, "gauges").choice((-1.0, 1.0), (1, len(probe.centre)))
     signs[:, probe.shared] = 0
     slopes = np.zeros((1 + 2 * len(probe.reaches), len(probe.centre)))
@@ -112,23 +172,6 @@ def _with_true_gauges(probe: Probe, parts: Hierarchy) -> Probe:
     reaches = {
         gauge: reach
         for (gauge, reach), own in zip(probe.reaches.items(), change, strict=True)
-        if own > (_FAINT if gauge in parts.bounded else _PLAIN)
+        if gauge in parts.bounded or own > _PLAIN
     }
     return replace(probe, shared=np.array(list(reaches), int), reaches=reaches)
-
-
-def _common_basis(found: Expansion) -> tuple[Array, Expansion]:
-    """V with VᵀΛV = I at the centre, in which each term of Λ is as near to diagonal as can be."""
-    total = found.precisions.sum(axis=0)
-    units = np.sqrt(np.abs(total.diagonal()))
-    values, vectors = np.linalg.eigh(total / np.outer(units, units))
-    basis = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST)) / units[:, None]
-    terms = found.precisions[1:]
-    if len(terms):  # unequal weights keep apart the directions that follow different scales
-        mixed = np.tensordot(np.sqrt(2) ** np.arange(len(terms)), terms, 1)
-        basis = basis @ np.linalg.eigh(basis.T @ mixed @ basis)[1]
-    shares = np.array([(basis * (term @ basis)).sum(axis=0) for term in terms]).reshape(
-        -1, len(basis)
-    )
-    shares = np.vstack([1 - shares.sum(axis=0), shares])
-    return basis, Expansion(found.powers, shares[..., None], basis.T @ found.pulls)

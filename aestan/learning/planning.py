@@ -13,7 +13,7 @@ from aestan.autoencoder.reconstruction import train_reconstruction
 from aestan.common.arrays import generator
 from aestan.common.settings import Settings
 from aestan.diagnostics.weights import predicted_acceptance
-from aestan.layers import Dense, Tanh
+from aestan.layers import Dense, Shrinkage, Tanh
 from aestan.layers.stack import Stack
 from aestan.learning.conditioning import coupled_effects
 from aestan.learning.hierarchy import hierarchy
@@ -105,6 +105,9 @@ def surface(decode: Network) -> Stack:
 
 
 def _unsettled(target: Target, pre: Presampled, settings: Settings) -> Plan:
+    if straightening(target, pre.samples).has(Shrinkage):
+        # Which coefficients are large changes too seldom for any short run to settle.
+        return _Learner(target, pre, settings).full("each coefficient has a scale of its own")
     reason = "pre-sampling did not settle"
     return plan_coupled(target, pre, settings, reason) or plain_stan(reason)
 
@@ -177,7 +180,8 @@ class _Learner:
 
         def price(size: int, acceptance: float) -> float:
             # Measured: repeats cost the worst parameter this much against NUTS's antithetic draws.
-            return self._draw_seconds(size) * 1.4 * ((2 - acceptance) / max(acceptance, 1e-9)) ** 3
+            loss = 2.2 if self.pre.probed else 1.4
+            return self._draw_seconds(size) * loss * ((2 - acceptance) / max(acceptance, 1e-9)) ** 3
 
         def hoped(size: int) -> float:
             """With a Gaussian misfit, log w has a variance of about a quarter to a half of it."""

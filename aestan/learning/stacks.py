@@ -10,6 +10,7 @@ from aestan.layers.stack import Stack
 from aestan.learning.conditioning import independent_effects
 from aestan.learning.funnel import learned_funnel
 from aestan.learning.hierarchy import hierarchy
+from aestan.learning.local_scales import local_scales
 from aestan.sampling import cost
 from aestan.sampling.target import Target
 
@@ -21,9 +22,11 @@ _BENEFIT_OF_DOUBT = 1.25
 def straightening(target: Target, samples: Presamples) -> Stack:
     """The layer that best undoes the funnels, if there are any."""
     parts = hierarchy(target)
-    if not (len(parts.possible_gauges) and parts.groups):
-        return Stack()
     with np.errstate(all="ignore"):
+        if shrinkage := local_scales(target.probe, samples, parts):
+            return shrinkage
+        if not (len(parts.possible_gauges) and parts.groups):
+            return Stack()
         funnel = learned_funnel(samples.points, samples.gradients, parts)
         learned = Stack((funnel,) if funnel else ())
         probed = independent_effects(target.probe, samples, parts)

@@ -52,10 +52,10 @@ class Job:
 class Corrected:
     """The latest draws, as (chains, draws, ...)."""
 
-    z: Array
     theta: Array
     stats: dict[str, Array]
     variables: dict[str, Array]
+    apart_in_z: bool  # whether the chains disagree there
 
 
 def presampled(job: Job, target: Target, starts: Array) -> tuple[Presampled, tuple[Array, ...]]:
@@ -130,7 +130,9 @@ def corrected(job: Job, drawer: Drawer, record: Record) -> Corrected:
         theta, stats = drawer.corrected(z, table, record.draws)
         if drawer.plan.corrected:
             drawer.target.base.verify(drawer.target.reduction.encode(_spots(theta)))
-        return Corrected(z, theta, stats, _outputs(job.problem, theta, record.draws))
+        apart_in_z = modes.chains_disagree(z)
+        del z  # as large as the outputs
+        return Corrected(theta, stats, _outputs(job.problem, theta, record.draws), apart_in_z)
 
 
 def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) -> Record:
@@ -151,8 +153,9 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
         verdict.failures += [text for text in record.verdict.failures if text in modes.FAILURES]
         if latest and not job.settings.approximate:
             u = record.state.reduction.encode(latest.theta)
-            views = latest.z, as_table(parameters)[1]
-            if not verdict.failures and any(map(modes.chains_disagree, views)):
+            if not verdict.failures and (
+                latest.apart_in_z or modes.chains_disagree(as_table(parameters)[1])
+            ):
                 verdict.failures.append(modes.HIDDEN_MODES)
             is_whole = record.draws + u.shape[1] == job.settings.draws
             if is_whole and not verdict.failures and _misses_a_mode(job, drawer, record.state, u):

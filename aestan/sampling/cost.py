@@ -19,7 +19,8 @@ KERAS_SECONDS = 4.0  # import and tracing
 def _data_seconds(value: Any) -> float:
     if isinstance(value, Mapping | list):
         return sum(map(_data_seconds, value.values() if isinstance(value, Mapping) else value))
-    return float(np.size(value)) * (PER_PRODUCT if np.ndim(value) > 1 else PER_VALUE / 2)
+    is_design = np.ndim(value) > 1 and np.asarray(value).dtype.kind != "i"
+    return float(np.size(value)) * (PER_PRODUCT if is_design else PER_VALUE / 2)
 
 
 def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.0) -> float:

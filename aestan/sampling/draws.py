@@ -52,7 +52,8 @@ class Drawer:
         delta = max(settings.adapt_delta, plan.adapt_delta)
         if not plan.stack.is_linear and not settings.approximate:
             delta += (1 - delta) / 4  # a funnel's curvature goes on beyond the pre-samples
-        if plan.stack.has(Coupled):  # the pre-samples' steps say nothing of these
+        if plan.stack.has(Coupled) and not (pre and pre.probed.has(Coupled)):
+            # the pre-samples' steps say nothing of these
             walk.step_size *= size**-0.25
         elif pre and not plan.stan_adapts:
             walk.step_size *= pre.step_size * (pre.ends.shape[1] / size) ** 0.25
@@ -74,8 +75,8 @@ class Drawer:
     def corrected(self, z: Array, table: Array, earlier: int) -> tuple[Array, dict[str, Array]]:
         """θ and ArviZ's sample statistics, from Stan's draws and its table of statistics."""
         rng = generator(self.settings.seed, "correct", earlier)
-        proposed = self.plan.stack.path(z, rng)
-        points, density = proposed.end, table[..., LP] - proposed.log_factor
+        points, log_factor = self.plan.stack.ends(z, rng)
+        density = table[..., LP] - log_factor
         extra = {"sampler_energy": table[..., ENERGY].copy()}
         if self.plan.corrected:
             exact = self.target.density(np.concatenate(points)).reshape(density.shape)
@@ -85,8 +86,8 @@ class Drawer:
             diverging = table[..., DIVERGING]  # one counts even if its draw was rejected
             points, density, table = points[held], exact[held], table[held]
             table[..., DIVERGING] = diverging
-        lifted = self.target.reduction.path(points, rng)
-        return lifted.end, _named(table, density - lifted.log_factor) | extra
+        theta, log_factor = self.target.reduction.ends(points, rng)
+        return theta, _named(table, density - log_factor) | extra
 
     def acceptance(self, stats: dict[str, Array]) -> float | None:
         return float(stats["mh_accepted"].mean()) if self.plan.corrected else None

@@ -109,8 +109,10 @@ def _layers(chart: Tree, sliced: Tree | None) -> list[Tree]:
         shift = chart["mean"] - (funnel["centre"] if funnel else 0)
         stretch = {"kind": "stretch", "axes": chart["axes"], "factors": chart["stretch"]}
         linear = [stretch, {"kind": "scale", "shift": shift, "scale": chart["scale"]}]
-        kind = "coupled" if funnel and "precisions" in funnel else "funnel"
-        return linear + ([{"kind": kind} | funnel] if funnel else [])
+        if funnel and "precisions" in funnel:
+            local = np.setdiff1d(np.arange(len(shift)), funnel["shared"])
+            return [*linear, {"kind": "coupled", "local": local} | funnel]
+        return linear + ([{"kind": "funnel"} | funnel] if funnel else [])
     decode = chart["decode"]
     if sliced:  # the slice's axes, after whatever turn the chart had given z
         axes, scale = sliced["axes"], sliced["scale"]

@@ -1,6 +1,6 @@
 """Is `auto` ever wrong in silence where plain Stan is right or warns?
 
-python -m benchmarks.calibration --problems 300
+python -m benchmarks.calibration
 """
 
 import argparse
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from queue import SimpleQueue
 
-from benchmarks.calibration.catalogue import FAMILIES, generate, named
+from benchmarks.calibration.catalogue import CYCLE, FAMILIES, generate, named
 from benchmarks.calibration.runs import (
     FLAGGED,
     RIGHT,
@@ -64,14 +64,14 @@ def run_all(numbers: list[int], arguments: argparse.Namespace) -> Iterator[Resul
 
 def table(results: list[Result]) -> Iterator[str]:
     verdicts = RIGHT, FLAGGED, WRONG
-    yield f"{'':<18}{'aestan':^27}{'plain Stan':^27}{'only aestan':>12}"
-    yield f"{'family':<9}{'problems':>9}{'    right  flagged    wrong' * 2}{'wrong':>12}"
+    yield f"{'':<20}{'aestan':^27}{'plain Stan':^27}{'only aestan':>12}"
+    yield f"{'family':<11}{'problems':>9}{'    right  flagged    wrong' * 2}{'wrong':>12}"
     for family in (*FAMILIES, "all"):
         rows = [r for r in results if family in ("all", named(r.number)[0])]
         counts = [sum(r.own.verdict == v for r in rows) for v in verdicts]
         counts += [sum(r.stan.verdict == v for r in rows) for v in verdicts]
         cells = "".join(f"{count:>9}" for count in (len(rows), *counts))
-        yield f"{family:<9}{cells}{sum(r.offends for r in rows):>12}"
+        yield f"{family:<11}{cells}{sum(r.offends for r in rows):>12}"
 
 
 def lists(results: list[Result]) -> Iterator[str]:
@@ -90,7 +90,7 @@ def lists(results: list[Result]) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--problems", type=int, default=300)
+    add("--problems", type=int, default=CYCLE)
     add("--only", type=int, nargs="+", metavar="NUMBER", help="run these problems alone")
     add("--family", choices=FAMILIES, help="run this family's problems alone")
     add("--write", type=Path, metavar="FOLDER", help="write the problems out, and run nothing")

@@ -1,8 +1,8 @@
-"""Problems by number. Numbers take the families in turn, and each family its kinds."""
+"""Problems by number. 300 take the quick families in turn, then 32 the slow one, and so on."""
 
 import numpy as np
 
-from benchmarks.calibration.families import funnels, modes, priors, ranks, tails, units
+from benchmarks.calibration.families import funnels, modes, priors, ranks, structures, tails, units
 from benchmarks.calibration.problem import Kind, Problem
 
 FAMILIES: dict[str, dict[str, Kind]] = {
@@ -12,13 +12,18 @@ FAMILIES: dict[str, dict[str, Kind]] = {
     "tails": tails.KINDS,
     "funnels": funnels.KINDS,
     "modes": modes.KINDS,
+    "structures": structures.KINDS,
 }
+QUICK, CYCLE = 300, 332
 
 
 def named(number: int) -> tuple[str, str]:
     """The family and the kind of a problem, counting from 1."""
-    turn, place = divmod(number - 1, len(FAMILIES))
-    family = list(FAMILIES)[place]
+    *quick, family = FAMILIES
+    turn = (number - 1) % CYCLE - QUICK
+    if turn < 0:
+        turn, place = divmod(turn + QUICK, len(quick))
+        family = quick[place]
     kinds = list(FAMILIES[family])
     return family, kinds[turn % len(kinds)]
 

@@ -1,0 +1,57 @@
+"""Finding the posterior's mass: each chain alone, from its own start, until its density settles.
+
+An optimiser would be quicker, but would put all chains in one mode and blind R-hat.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from aestan.autoencoder.misfit import Presamples, balanced_scale
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
+from aestan.engines.base import LP, ChainDied
+from aestan.learning.rounds import by_time
+from aestan.sampling.target import Target
+from aestan.sampling.walk import METRIC_WARMUP, Walk
+
+# (iterations per chain, tree depth), each time followed by new scales.
+_WINDOWS = ((8, 4), (10, 5), (12, 5), (15, 6), (19, 6), (25, 7), (30, 7), (40, 8), (50, 8), (60, 9))
+_STRAY = 50.0  # in log density, beyond ten per parameter: no volume could make up for it
+
+
+@dataclass(frozen=True)
+class Window:
+    walk: Walk
+    samples: Presamples
+    draws: Array  # the same, as (chains, draws, u)
+    has_arrived: bool
+
+
+def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Window]:
+    model = target.base.model
+    inv_metric = 1 / np.clip(np.abs(target.gradients(starts)), 1, 1e20)
+    walk = Walk(starts, inv_metric, np.full(len(starts), 0.25))
+    level = np.full(len(starts), np.nan)
+    for iterations, depth in _WINDOWS:
+        try:
+            chains = walk.warm_up(model, iterations, min(depth, settings.max_depth), 0.7)
+        except ChainDied:
+            # Scales from far out in a tail can defeat Stan's search for a step size.
+            walk = Walk(starts, np.ones(starts.shape), np.ones(len(starts)), walk.stream)
+            walk.warm_up(model, METRIC_WARMUP, settings.max_depth, settings.adapt_delta)
+            chains = walk.draw(model, iterations, settings.max_depth)
+        gradients = target.gradients(np.concatenate(chains.points)).reshape(chains.points.shape)
+        walk.inv_metric = balanced_scale(chains.points, gradients, np.sqrt(walk.inv_metric)) ** 2
+        density = chains.stats[..., LP].mean(axis=1)
+        has_arrived = bool((np.abs(density - level) < 2 * np.sqrt(target.dimension / 2) + 2).all())
+        # A chain that has come to rest far below the others would spoil all that is learned.
+        kept = np.flatnonzero(density >= density.max() - _STRAY - 10 * target.dimension)
+        samples = Presamples(by_time(chains.points[kept]), by_time(gradients[kept]))
+        yield Window(
+            walk.of_chains(np.resize(kept, len(starts))), samples, chains.points[kept], has_arrived
+        )
+        if has_arrived:
+            return
+        level = density

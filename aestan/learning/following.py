@@ -1,0 +1,79 @@
+"""Layers that give each direction of a basis its mean and SD, as the scales move."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.layers import Funnel
+from aestan.layers.stack import Stack
+from aestan.learning.bases import Basis
+from aestan.learning.conditioning import conditional, coupled
+from aestan.learning.curvature import Expansion, Form, Probe
+
+_MOST_CLIPPED = 0.1  # of a term's shares, for it to count as a part of a sum
+_WEAKEST = 0.02  # what a gauge's rates must take from its precision, as a share of the marginal one
+_WIDTH = 4.0  # in reaches, beyond which the rates level off
+
+
+def following_scales(probe: Probe, found: Expansion, form: Form, basis: Basis) -> Stack:
+    """The conditional layer takes the terms that add up, as variances from different sources do.
+
+    Any other change in curvature, such as a correlation makes, becomes a rate in a funnel layer.
+    """
+    if len(found.powers) == 1:
+        return Stack()
+    shares, slopes, head = basis.shares, found.powers[1:], basis.head
+    parts, (centre, pulls) = (
+        _summands(shares, slopes),
+        _at_the_mode(probe, found, form, basis.stack),
+    )
+    precisions = np.vstack([1 - parts.sum(axis=0), parts])[..., None]
+    diagonal = Expansion(found.powers, precisions, pulls * ~head[:, None])
+    stack = Stack((conditional(replace(probe, centre=centre), diagonal),))
+    if head.any():
+        terms = np.array([np.eye(head.sum()) - basis.head_terms.sum(axis=0), *basis.head_terms])
+        whole = Expansion(found.powers, terms, pulls[:, head])
+        stack = Stack((coupled(0 * centre, probe.shared, probe.local[head], whole),)) + stack
+
+    rates = np.zeros((len(centre), len(probe.shared)))
+    rates[probe.local] = -(shares - parts).T @ slopes / 2
+    kept = 2 * (rates**2).sum(axis=0) * probe.spread[probe.shared] ** 2 > _WEAKEST
+    if not kept.any():
+        return stack
+    gauges = probe.shared[kept]
+    width = _WIDTH * np.array([probe.reaches[gauge] for gauge in gauges])
+    shift = np.zeros((len(centre), len(gauges)))
+    return (
+        Stack((Funnel(0 * centre, gauges, shift, gauges, width, rates[:, kept] * width),)) + stack
+    )
+
+
+def _summands(shares: Array, powers: Array) -> Array:
+    """The shares that fit between zero and one together, the steepest terms first."""
+    parts, room = np.zeros(shares.shape), np.ones(shares.shape[1])
+    for at in np.argsort(-np.abs(powers).sum(axis=1), kind="stable"):
+        fitted = np.clip(shares[at], 0, room)
+        if np.linalg.norm(shares[at] - fitted) < _MOST_CLIPPED * np.linalg.norm(shares[at]):
+            parts[at], room = fitted, room - fitted
+    return parts
+
+
+def _at_the_mode(probe: Probe, found: Expansion, form: Form, basis: Stack) -> tuple[Array, Array]:
+    """A Newton step from the centre, and the pulls there, both in the basis.
+
+    Terms that are not quite diagonal give the mean its right slope only where the mean is zero.
+    """
+    local, path = probe.local, basis.path(0 * probe.centre)
+
+    def pulled(own: Array) -> Array:
+        vectors = np.zeros((*own.shape[:-1], len(probe.centre)))
+        vectors[..., local] = own
+        return path.pull(vectors)
+
+    gradient, pulls = found.pulls[..., -1].sum(axis=0), found.pulls.copy()
+    step = basis.push(pulled(gradient))[local]
+    answers = np.array([form.times(term, step) for term in found.precisions])
+    length = np.clip(np.nan_to_num(gradient @ step / (answers.sum(axis=0) @ step)), 0, 1)
+    pulls[..., -1] -= length * answers
+    return length * pulled(gradient), pulled(pulls.mT)[..., local].mT
