@@ -22,7 +22,8 @@ import resource, subprocess, sys, time
 began = time.perf_counter()
 done = subprocess.run(sys.argv[2:], stdout=subprocess.PIPE, timeout=float(sys.argv[1]))
 seconds = time.perf_counter() - began
-print(done.returncode, seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(done.returncode, seconds, used.ru_maxrss, used.ru_utime + used.ru_stime)
 """
 
 
@@ -35,6 +36,7 @@ class Timed:
     credited_ess: float | None = None  # for a run that was shortened or stopped
     how: str = ""
     gradient_seconds: float = np.nan  # of wall time, in aestan's main run
+    cpu_seconds: float = np.nan
 
     @property
     def scaled(self) -> bool:
@@ -47,10 +49,12 @@ class Timed:
         return float(np.nanmin(convergence(self.draws).ess_bulk))
 
 
-def run_aestan(model: Path, data: Path, seed: int, *options: str) -> Timed:
-    output = data.with_name("aestan.nc")
+def run_aestan(
+    model: Path, data: Path, seed: int, *options: str, output: Path | None = None
+) -> Timed:
+    output = output or data.with_name("aestan.nc")
     arguments = ["fit", model, data, "--engine", "embedded", "--seed", seed, "--output", output]
-    seconds, megabytes = _timed("-m", "aestan", *arguments, *options, allowed=(0, 3))
+    seconds, megabytes, cpu = _timed("-m", "aestan", *arguments, *options, allowed=(0, 3))
     result = aestan.load(output)
     stages = result._record.account.seconds
     how = f"{result.method} {result.latent}; " + ", ".join(
@@ -58,7 +62,7 @@ def run_aestan(model: Path, data: Path, seed: int, *options: str) -> Timed:
     )
     draws = by_name(*as_table(result._record.parameters))
     per_gradient = stages["sample"] / result._record.stats["n_steps"].sum()
-    return Timed(draws, seconds, megabytes, result.ok, how=how, gradient_seconds=per_gradient)
+    return Timed(draws, seconds, megabytes, result.ok, None, how, per_gradient, cpu)
 
 
 def run_rival(
@@ -66,7 +70,7 @@ def run_rival(
 ) -> Timed:
     output = data.with_name("rival.npz")
     script = Path(__file__).with_name("rivals.py")
-    seconds, megabytes = _timed(
+    seconds, megabytes, _ = _timed(
         script, rival, model, data, output, "--seed", seed, *options, limit=limit
     )
     with np.load(output) as saved:
@@ -85,18 +89,18 @@ def run_nutpie(
 
 def _timed(
     *arguments: object, allowed: tuple[int, ...] = (0,), limit: float = 1e6
-) -> tuple[float, float]:
-    """Wall seconds and peak megabytes of a Python command."""
+) -> tuple[float, float, float]:
+    """Wall seconds, peak megabytes and CPU seconds of a Python command."""
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(
         [sys.executable, "-c", _STOPWATCH, str(limit), *command], capture_output=True, text=True
     )
     if "TimeoutExpired" in done.stderr:
         raise TimeoutError
-    status, seconds, peak = map(float, done.stdout.split())
+    status, seconds, peak, cpu = map(float, done.stdout.split())
     if status not in allowed:
         raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr}")
-    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), cpu
 
 
 def by_name(names: list[str], table: Array) -> Array:
