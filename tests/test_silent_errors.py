@@ -165,3 +165,25 @@ def test_a_far_stay_is_a_missed_mode_only_beyond_a_valley(second_mode, is_missed
         return np.logaddexp(near, far + second_mode)
 
     assert modes.misses_a_mode(np.array([[stay[0]] * 2]), draws, density) == is_missed
+
+
+def test_a_brief_visit_does_not_excuse_a_missed_mode():
+    draws, stay = np.random.default_rng(0).normal(size=(4, 1000, 2)), np.array([6.0, 0])
+    draws[1, :30] += stay
+
+    def density(points):
+        return np.logaddexp(*(-((points - at) ** 2).sum(axis=1) / 2 for at in (0, stay)))
+
+    assert modes.misses_a_mode(np.array([[stay] * 2]), draws, density)
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+@pytest.mark.parametrize(("share", "is_told"), [(0.5, True), (0.1, True), (1e-4, False)])
+def test_a_mode_that_no_chain_finds_is_looked_for(write, share, is_told):
+    model = write(f"""parameters {{ vector[60] z; real x; }} model {{
+      z ~ std_normal();
+      target += log_mix({share}, normal_lpdf(x | -16, 1), normal_lpdf(x | 0, 1));
+    }}""")
+    fit = aestan.fit(model, seed=1, inits=0.1)
+    assert chains(fit, "x").min() > -8
+    assert (modes.UNSEEN_PEAK in fit.warnings) == is_told

@@ -16,12 +16,19 @@ HIDDEN_MODES = (
     "The chains disagree about a combination of parameters, though not about any one. "
     "Look for several modes, and constrain the model to one."
 )
+UNSEEN_PEAK = (
+    "Along one parameter the density has a second peak, nearly as high, that no draw reached. "
+    "Start some chains there with wider --inits, or constrain the model to one mode."
+)
 FAILURES = MISSED_MODE, HIDDEN_MODES
 
 _FEWEST_DRAWS = 100
 _HIDDEN_RHAT = 1.1
 _SHORTEST_STAY, _MOST_STAYS = 10, 100
-_MARGIN = 0.05  # of the draws' range
+_RANKED, _BRIEF = 500, 0.015  # a visit as brief as this share does not widen the draws' range
+_MARGIN = 0.2  # of that range
+_STRIDE, _STRIDES = 1.5, 16  # in SDs
+_NEARLY_AS_HIGH, _BOTTOMLESS = 4.0, 60.0  # in log density
 _TYPICAL, _MOST_SUSPECTS, _STEPS = 100, 10, 9
 _VALLEY, _DIP = 2.0, 0.2  # in log density; the second is for a stay that is far from all draws
 
@@ -62,7 +69,7 @@ def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array
 
     A chain that was still on its way in is none: from there the density only rises.
     """
-    low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
+    low, high = np.quantile(spots(draws, _RANKED), (_BRIEF, 1 - _BRIEF), axis=0)
     excess = np.maximum(low - earlier[:, 0], earlier[:, 0] - high) - 1e-12 * np.abs(high)
     beyond = excess > _MARGIN * (high - low)
     if len(columns := np.flatnonzero(beyond.any(axis=0))):
@@ -84,6 +91,28 @@ def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array
     )
     lowest = np.nan_to_num(heights, nan=-np.inf).min(axis=0)
     return bool((lowest < heights[[0, -1]].min(axis=0) - np.tile(depth, 2)).any())
+
+
+def has_unseen_peak(draws: Array, columns: Array, density: Callable[[Array], Array]) -> bool:
+    """Whether the density rises again, walking out from the draws' centre along these columns."""
+    typical, own = spots(draws, _TYPICAL), draws[..., columns]
+    centre, ways = np.median(typical, axis=0), np.arange(2 * len(columns))
+    strides = _STRIDE * np.outer([1, -1], typical[:, columns].std(axis=0)).ravel()
+    edges = np.append(own.max(axis=(0, 1)), own.min(axis=(0, 1)))
+    columns, [top] = np.tile(columns, 2), density(centre[None])
+    lowest = np.full(len(ways), top)
+    for number in range(2, _STRIDES + 1):
+        # Far down a slope a model can be very slow, as an ODE is.
+        if not len(ways := ways[lowest[ways] > top - _BOTTOMLESS]):
+            break
+        points, places = np.tile(centre, (len(ways), 1)), (centre[columns] + number * strides)[ways]
+        points[np.arange(len(ways)), columns[ways]] = places
+        heights = np.nan_to_num(density(points), nan=-np.inf)
+        is_peak = heights > np.maximum(lowest[ways] + _VALLEY, top - _NEARLY_AS_HIGH)
+        if (is_peak & ((places - edges[ways]) * strides[ways] > 0)).any():
+            return True
+        lowest[ways] = np.minimum(lowest[ways], heights)
+    return False
 
 
 def spots(draws: Array, count: int) -> Array:

@@ -14,6 +14,7 @@ from aestan.diagnostics.check import check
 from aestan.diagnostics.densities import has_own_gradient
 from aestan.inputs.problem import Problem
 from aestan.layers.stack import Stack
+from aestan.learning.hierarchy import hierarchy
 from aestan.learning.presample import presample
 from aestan.pipeline.methods import Method
 from aestan.sampling.draws import Drawer
@@ -29,6 +30,7 @@ from aestan.storage.record import Record, State
 _STREAMS_PER_ATTEMPT = 100_000_000
 _SPOT_CHECKS = 16
 _FEWEST_FOR_A_RANGE = 50
+_MOST_WALKED = 40  # parameters; of more, only the shared ones
 
 _FOREIGN_GRADIENT = (
     "The gradient does not match the log density. If the model has no jumps, such as rounding "
@@ -160,6 +162,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             is_whole = record.draws + u.shape[1] == job.settings.draws
             if is_whole and not verdict.failures and _misses_a_mode(job, drawer, record.state, u):
                 verdict.failures.append(modes.MISSED_MODE)
+            if is_whole and not verdict.failures and _has_unseen_peak(job, latest.theta):
+                verdict.warnings.append(modes.UNSEEN_PEAK)
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)
             stays = (*stays, modes.stays(u))
@@ -198,6 +202,14 @@ def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
             return own + stack.path(stack.encode(points)).log_factor
 
     return modes.misses_a_mode(stays, u, density)
+
+
+def _has_unseen_peak(job: Job, theta: Array) -> bool:
+    if theta.shape[1] < _FEWEST_FOR_A_RANGE:
+        return False
+    target = Target(job.problem, size := theta.shape[2])
+    columns = np.arange(size) if size <= _MOST_WALKED else hierarchy(target).shared
+    return modes.has_unseen_peak(theta, columns, lambda at: target.probe(at, gradients=False)[0])
 
 
 def _spots(draws: Array) -> Array:
