@@ -26,7 +26,7 @@ _FEWEST_DRAWS = 100
 _HIDDEN_RHAT = 1.1
 _SHORTEST_STAY, _MOST_STAYS = 10, 100
 _RANKED, _BRIEF = 500, 0.015  # a visit as brief as this share does not widen the draws' range
-_MARGIN = 0.2  # of that range
+_UNUSUAL, _MARGIN = 0.2, 0.05  # of that range, and of the whole one
 _STRIDE, _STRIDES = 1.5, 16  # in SDs
 _NEARLY_AS_HIGH, _BOTTOMLESS = 4.0, 60.0  # in log density
 _TYPICAL, _MOST_SUSPECTS, _STEPS = 100, 10, 9
@@ -65,50 +65,60 @@ def stays(draws: Array) -> Array:
 
 
 def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array]) -> bool:
-    """Whether an earlier stay is beyond the draws' range, as high as they are, and cut off.
+    """Whether an earlier stay is beyond nearly all draws, as high as they are, and cut off.
 
     A chain that was still on its way in is none: from there the density only rises.
     """
-    low, high = np.quantile(spots(draws, _RANKED), (_BRIEF, 1 - _BRIEF), axis=0)
-    excess = np.maximum(low - earlier[:, 0], earlier[:, 0] - high) - 1e-12 * np.abs(high)
-    beyond = excess > _MARGIN * (high - low)
-    if len(columns := np.flatnonzero(beyond.any(axis=0))):
-        beyond[:, columns] &= ~heavy_tailed(draws[..., columns])
-    if not len(suspects := np.flatnonzero(beyond.any(axis=1))):
+    medians, typical = earlier[:, 0], spots(draws, _TYPICAL)
+    unusual = (
+        _excess(medians, *np.quantile(spots(draws, _RANKED), (_BRIEF, 1 - _BRIEF), 0)) > _UNUSUAL
+    )
+    if len(columns := np.flatnonzero(unusual.any(axis=0))):
+        unusual[:, columns] &= ~heavy_tailed(draws[..., columns])
+    if not len(suspects := np.flatnonzero(unusual.any(axis=1))):
         return False
-    typical = spots(draws, _TYPICAL)
     found = density(np.concatenate([typical, earlier[suspects, 1]]))
     suspects = suspects[found[_TYPICAL:] >= np.nanmin(found[:_TYPICAL])]
-    is_far = (beyond & (excess > high - low)).any(axis=1)
-    suspects = suspects[np.argsort(is_far[suspects], kind="stable")][-_MOST_SUSPECTS:]
-    centre, depth = np.median(typical, axis=0), np.where(is_far[suspects], _DIP, _VALLEY)
-    offsets = earlier[suspects, 0] - centre
+    excess = np.where(unusual, _excess(medians, draws.min((0, 1)), draws.max((0, 1))), -1)
+    suspects = suspects[np.argsort(excess[suspects].max(axis=1), kind="stable")][-_MOST_SUSPECTS:]
+    if not len(suspects):
+        return False
+    centre, excess = np.median(typical, axis=0), excess[suspects]
+    offsets, depth = medians[suspects] - centre, np.where(excess.max(axis=1) > 1, _DIP, _VALLEY)
     # Noise in many other values can fill a valley, so the way is tried without them too.
-    offsets = np.concatenate([offsets, offsets * beyond[suspects]])
+    offsets = np.concatenate([offsets, offsets * (excess > _MARGIN)])
     ways = centre + np.linspace(0, 1, _STEPS)[:, None, None] * offsets
-    heights = (
-        density(np.concatenate(ways)).reshape(_STEPS, -1) if len(offsets) else np.zeros((2, 0))
-    )
+    heights = density(np.concatenate(ways)).reshape(_STEPS, -1)
     lowest = np.nan_to_num(heights, nan=-np.inf).min(axis=0)
     return bool((lowest < heights[[0, -1]].min(axis=0) - np.tile(depth, 2)).any())
 
 
+def _excess(points: Array, low: Array, high: Array) -> Array:
+    """How far outside a range, in its widths."""
+    return np.maximum(low - points, points - high) / (high - low + 1e-10 * np.abs(high) + 1e-300)
+
+
 def has_unseen_peak(draws: Array, columns: Array, density: Callable[[Array], Array]) -> bool:
-    """Whether the density rises again, walking out from the draws' centre along these columns."""
+    """Whether the density rises again, walking out from a draw along these columns."""
     typical, own = spots(draws, _TYPICAL), draws[..., columns]
-    centre, ways = np.median(typical, axis=0), np.arange(2 * len(columns))
+    centre, ways = (
+        typical[np.nan_to_num(density(typical), nan=-np.inf).argmax()],
+        np.arange(2 * len(columns)),
+    )
     strides = _STRIDE * np.outer([1, -1], typical[:, columns].std(axis=0)).ravel()
     edges = np.append(own.max(axis=(0, 1)), own.min(axis=(0, 1)))
     columns, [top] = np.tile(columns, 2), density(centre[None])
     lowest = np.full(len(ways), top)
-    for number in range(2, _STRIDES + 1):
+    for number in range(1, _STRIDES + 1):
         # Far down a slope a model can be very slow, as an ODE is.
         if not len(ways := ways[lowest[ways] > top - _BOTTOMLESS]):
             break
         points, places = np.tile(centre, (len(ways), 1)), (centre[columns] + number * strides)[ways]
         points[np.arange(len(ways)), columns[ways]] = places
         heights = np.nan_to_num(density(points), nan=-np.inf)
-        is_peak = heights > np.maximum(lowest[ways] + _VALLEY, top - _NEARLY_AS_HIGH)
+        is_peak = (heights > top - _NEARLY_AS_HIGH) & (
+            lowest[ways] < np.minimum(heights, top) - _VALLEY
+        )
         if (is_peak & ((places - edges[ways]) * strides[ways] > 0)).any():
             return True
         lowest[ways] = np.minimum(lowest[ways], heights)
