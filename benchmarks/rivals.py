@@ -21,7 +21,7 @@ model { y ~ bernoulli_logit_glm(turned, shift, white); mode + root * white ~ nor
 
 
 def stan(run: argparse.Namespace) -> dict[str, Any]:
-    model = stanli.Model(stan_file=run.model, data=run.data)
+    model = stanli.Model(stan_file=run.model, data=run.data, fast_math=run.fast_math)
     given = {}
     if run.head_start:  # its parameters are in the order of their names
         draws = np.load(run.head_start)[..., np.argsort(np.argsort(model.constrained_names))]
@@ -107,6 +107,7 @@ def main() -> None:
     for name, default in (("seed", 1), ("chains", 4), ("warmup", 1000), ("draws", 1000)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--head-start", type=Path, help="posterior draws, for stan")
+    parser.add_argument("--fast-math", action="store_true", help="for stan")
     parser.add_argument("--parameters", type=int, help="how many columns to keep, for nutpie")
     run = parser.parse_args()
     np.savez(run.output, **rivals[run.rival](run))

@@ -16,22 +16,21 @@ import numpy as np
 import stanli
 
 from aestan.common.arrays import Array
-from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import agreement_of_draws
 from aestan.diagnostics.convergence import convergence
-from aestan.engines.fast_mode import may_repeat_rows
-from aestan.inputs.problem import load_problem, read_program
 from benchmarks.database import posteriors
-from benchmarks.timing import CHAINS, DRAWS, REFERENCE_SEED, WARMUP, by_name, run_aestan
+from benchmarks.timing import (
+    CHAINS,
+    DRAWS,
+    REFERENCE_SEED,
+    WARMUP,
+    by_name,
+    run_aestan,
+    uses_fast_math,
+)
 
 _STEPS, _DIVERGENT = (stanli.SAMPLER_COLUMNS.index(n) for n in ("n_leapfrog__", "divergent__"))
 _TIMED_SECONDS = 4.0
-
-
-def plain_model(model: Path, data: Path) -> stanli.Model:
-    """In the engine's fast mode wherever aestan uses that."""
-    problem = load_problem(read_program(model), data, Settings(1, engine="embedded"), [])
-    return stanli.Model(stan_file=model, data=data, fast_math=may_repeat_rows(problem.payload))
 
 
 def plain_run(model: stanli.Model, kept: Path) -> dict[str, Array]:
@@ -63,7 +62,7 @@ def step_seconds(model: stanli.Model) -> float:
 
 
 def row(name: str, model: Path, data: Path, options: argparse.Namespace) -> str:
-    rival = plain_model(model, data)
+    rival = stanli.Model(stan_file=model, data=data, fast_math=uses_fast_math(model, data))
     plain = plain_run(rival, options.work / name / "plain.npz")
     if options.stan_only:
         return f"{name}: kept"

@@ -10,7 +10,10 @@ import numpy as np
 
 import aestan
 from aestan.common.arrays import Array
+from aestan.common.settings import Settings
 from aestan.diagnostics.convergence import convergence
+from aestan.engines.fast_mode import may_repeat_rows
+from aestan.inputs.problem import load_problem, read_program
 from aestan.stan.columns import as_table
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 1000
@@ -65,11 +68,18 @@ def run_aestan(
     return Timed(draws, seconds, megabytes, result.ok, None, how, per_gradient, cpu)
 
 
+def uses_fast_math(model: Path, data: Path) -> bool:
+    """Plain Stan gets the engine's fast mode wherever aestan uses it."""
+    problem = load_problem(read_program(model), data, Settings(1, engine="embedded"), [])
+    return may_repeat_rows(problem.payload)
+
+
 def run_rival(
     rival: str, model: Path, data: Path, seed: int, *options: object, limit: float = 1e6
 ) -> Timed:
     output = data.with_name("rival.npz")
     script = Path(__file__).with_name("rivals.py")
+    options += ("--fast-math",) * uses_fast_math(model, data)
     seconds, megabytes, _ = _timed(
         script, rival, model, data, output, "--seed", seed, *options, limit=limit
     )
