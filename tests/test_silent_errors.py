@@ -187,3 +187,13 @@ def test_a_mode_that_no_chain_finds_is_looked_for(write, share, is_told):
     fit = aestan.fit(model, seed=1, inits=0.1)
     assert chains(fit, "x").min() > -8
     assert (modes.UNSEEN_PEAK in fit.warnings) == is_told
+
+
+def test_a_curved_tail_that_the_draws_reach_is_no_mode():
+    x, noise = np.random.default_rng(0).normal(size=(2, 4, 1000))
+    draws, stay = np.stack([x, x**3 + 0.1 * noise], axis=2), [3.15, 3.15**3]
+
+    def density(points):
+        return -(((points[:, 1] - points[:, 0] ** 3) / 0.1) ** 2) / 2
+
+    assert not modes.misses_a_mode(np.array([[stay] * 2]), draws, density)

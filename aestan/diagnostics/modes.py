@@ -80,10 +80,16 @@ def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array
     found = density(np.concatenate([typical, earlier[suspects, 1]]))
     suspects = suspects[found[_TYPICAL:] >= np.nanmin(found[:_TYPICAL])]
     excess = np.where(unusual, _excess(medians, draws.min((0, 1)), draws.max((0, 1))), -1)
+    centre = np.median(typical, axis=0)
+    for row in suspects:
+        if excess[row].max() <= _MARGIN:  # the draws came by, as they do in any long tail
+            at = np.flatnonzero(unusual[row])
+            excess[row, at] = _is_cut_off(draws[..., at], centre[at], medians[row, at])
+    suspects = suspects[excess[suspects].max(axis=1) > _MARGIN]
     suspects = suspects[np.argsort(excess[suspects].max(axis=1), kind="stable")][-_MOST_SUSPECTS:]
     if not len(suspects):
         return False
-    centre, excess = np.median(typical, axis=0), excess[suspects]
+    excess = excess[suspects]
     offsets, depth = medians[suspects] - centre, np.where(excess.max(axis=1) > 1, _DIP, _VALLEY)
     # Noise in many other values can fill a valley, so the way is tried without them too.
     offsets = np.concatenate([offsets, offsets * (excess > _MARGIN)])
@@ -91,6 +97,13 @@ def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array
     heights = density(np.concatenate(ways)).reshape(_STEPS, -1)
     lowest = np.nan_to_num(heights, nan=-np.inf).min(axis=0)
     return bool((lowest < heights[[0, -1]].min(axis=0) - np.tile(depth, 2)).any())
+
+
+def _is_cut_off(draws: Array, centre: Array, place: Array) -> Array:
+    """For each column, whether far more draws are near the place than on the way there."""
+    shares = (draws - centre) / (place - centre)
+    near, on_the_way = ((np.abs(shares - at) < 0.1).sum(axis=(0, 1)) for at in (1, 0.65))
+    return near > 2 * on_the_way
 
 
 def _excess(points: Array, low: Array, high: Array) -> Array:
