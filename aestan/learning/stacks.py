@@ -17,6 +17,8 @@ from aestan.sampling.target import Target
 _MOST_PAID_AXES = 200
 _SMALLEST_STRETCH = np.log(1.1)
 _BENEFIT_OF_DOUBT = 1.25
+_NECK = 0.6  # SD of a log scale
+_NEARLY_GAUSSIAN = 0.3  # misfit per value
 
 
 def straightening(target: Target, samples: Presamples) -> Stack:
@@ -34,8 +36,10 @@ def straightening(target: Target, samples: Presamples) -> Stack:
             return learned
         seen = [samples.behind(stack) for stack in (probed, learned)]
         own, rival = (misfit.misfit_in(misfit.diagonal(one).whole(), one) for one in seen)
-    # The probed layer holds in the neck too, where no draw has been.
-    return probed if own < (_BENEFIT_OF_DOUBT if funnel else 1) * rival else learned
+    # The probed layer holds in the neck too, where no draw has been, if the effects are Gaussian.
+    has_neck = (samples.points[:, parts.bounded].std(axis=0) > _NECK).any()
+    is_favoured = funnel and (has_neck or own < _NEARLY_GAUSSIAN * target.dimension)
+    return probed if own < (_BENEFIT_OF_DOUBT if is_favoured else 1) * rival else learned
 
 
 def best_coordinates(target: Target, samples: Presamples, later: Stack) -> Coordinates:
