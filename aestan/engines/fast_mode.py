@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.diagnostics.modes import spots
 from aestan.engines.base import LP, Chains, Nuts
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_library import StanliError
@@ -46,9 +47,7 @@ class FastMode:
         return Native(self._program, self._data, self._seed, fast_math=True)
 
     def _agrees(self, run: Chains) -> bool:
-        chains, draws, _ = run.points.shape
-        at = np.divmod(np.linspace(0, chains * draws - 1, _CHECKED).astype(int), draws)
-        density = self._exact.log_density(run.points[at], gradients=True)[0]
-        offsets = run.stats[..., LP][at] - density
+        density = self._exact.log_density(spots(run.points, _CHECKED), gradients=True)[0]
+        offsets = spots(run.stats, _CHECKED)[:, LP] - density
         gaps = np.abs(offsets - offsets[density.argmax()])
         return bool((gaps <= _TOLERANCE + _ROUNDING * np.abs(density)).all())

@@ -78,12 +78,12 @@ def probed(
 
 def _holds_in_necks(target: Target, later: Stack, samples: Presamples) -> bool:
     """Whether the layers still whiten where an uncertain scale is far below any draw's."""
-    z, gauges = later.encode(samples.points), hierarchy(target).bounded
-    gauges = gauges[z[:, gauges].std(axis=0) > _UNCERTAIN]
+    z, parts = later.encode(samples.points), hierarchy(target)
+    gauges = parts.bounded[z[:, parts.bounded].std(axis=0) > _UNCERTAIN]
     places = z[-1] - _NECK * unit_rows(target.dimension, gauges)
     with np.errstate(all="ignore"):
         gradients = behind(target.probe, later)(np.vstack([z[-1], places]))[1]
-    sizes = (np.delete(gradients, hierarchy(target).shared, axis=1) ** 2).sum(axis=1)
+    sizes = (np.delete(gradients, parts.shared, axis=1) ** 2).sum(axis=1)
     return bool((sizes[1:] < _ROUGHER * sizes[0]).all())
 
 
