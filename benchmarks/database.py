@@ -1,6 +1,8 @@
-"""Reading a checkout of stan-dev/posteriordb."""
+"""Finding problems by name, and reading a checkout of stan-dev/posteriordb."""
 
+import argparse
 import json
+import shutil
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
+from benchmarks import problems
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,24 @@ def posteriors(checkout: Path) -> dict[str, Posterior]:
     if not found:
         raise SystemExit(f"{checkout} is not a checkout of stan-dev/posteriordb.")
     return found
+
+
+def inputs(name: str, arguments: argparse.Namespace) -> tuple[Path, Path]:
+    """The program and data of a folder, a regression or a posterior. The data go under `work`."""
+    data = arguments.work / Path(name).name / "data.json"
+    data.parent.mkdir(parents=True, exist_ok=True)
+    if name in problems.NAMES:
+        if not data.exists():
+            problems.classification(name, arguments.data).write(data)
+        return problems.MODEL, data
+    if Path(name, "model.stan").exists():
+        shutil.copyfile(Path(name, "data.json"), data)
+        return Path(name, "model.stan"), data
+    if arguments.posteriordb is None:
+        raise SystemExit(f"{name} needs --posteriordb CHECKOUT.")
+    posterior = posteriors(arguments.posteriordb)[name]
+    data.write_text(json.dumps(posterior.data()))
+    return posterior.model, data
 
 
 def _unzipped(path: Path) -> Any:

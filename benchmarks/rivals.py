@@ -5,6 +5,7 @@ They do not import aestan, and compute no diagnostics, so their times are as low
 
 import argparse
 import json
+import resource
 import time
 from pathlib import Path
 from typing import Any
@@ -98,8 +99,24 @@ def nutpie(run: argparse.Namespace) -> dict[str, Any]:
     return {"draws": np.concatenate(columns, axis=2), "names": names}
 
 
+def walnutpie(run: argparse.Namespace) -> dict[str, Any]:
+    """Its defaults, but that it may not stop before the last draw."""
+    import walnutpie
+
+    model = stanli.bridgestan_model(stan_file=run.model, data=run.data, seed=run.seed)
+    names = [_bracketed(name) for name in model.param_names()]
+    lengths = {"min_sampling_iter": run.draws, "max_sampling_iter": run.draws}
+    chains = walnutpie.walnuts_stan(model, num_chains=run.chains, seed=run.seed, **lengths)
+    return {"draws": np.stack([chain.data[:, : len(names)] for chain in chains]), "names": names}
+
+
+def _bracketed(dotted: str) -> str:
+    name, *indices = dotted.split(".")
+    return f"{name}[{','.join(indices)}]" if indices else name
+
+
 def main() -> None:
-    rivals = {rival.__name__: rival for rival in (stan, whitened, nutpie)}
+    rivals = {rival.__name__: rival for rival in (stan, whitened, nutpie, walnutpie)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rival", choices=rivals)
     for name in ("model", "data", "output"):
@@ -109,7 +126,10 @@ def main() -> None:
     parser.add_argument("--head-start", type=Path, help="posterior draws, for stan")
     parser.add_argument("--fast-math", action="store_true", help="for stan")
     parser.add_argument("--parameters", type=int, help="how many columns to keep, for nutpie")
+    parser.add_argument("--cpu-limit", type=int, help="seconds, after which the system stops it")
     run = parser.parse_args()
+    if run.cpu_limit:
+        resource.setrlimit(resource.RLIMIT_CPU, (run.cpu_limit, run.cpu_limit))
     np.savez(run.output, **rivals[run.rival](run))
 
 

@@ -3,12 +3,11 @@
     python -m benchmarks.slow FOLDER/trend FOLDER/ridge    each has model.stan and data.json
     python -m benchmarks.slow sat-hier_2pl --posteriordb CHECKOUT
 
-Plain Stan runs once per model, and its draws and count of gradients are kept. Later commands time
-only its gradient, beside aestan's run. docs/benchmarks.md gives the results.
+Each rival runs once per model, and its result is kept. Later commands time only the gradient again,
+beside aestan's run, and scale the kept times by it. docs/benchmarks.md gives the results.
 """
 
 import argparse
-import json
 import time
 from pathlib import Path
 
@@ -18,7 +17,7 @@ import stanli
 from aestan.common.arrays import Array
 from aestan.diagnostics.agreement import agreement_of_draws
 from aestan.diagnostics.convergence import convergence
-from benchmarks.database import posteriors
+from benchmarks.database import inputs
 from benchmarks.timing import (
     CHAINS,
     DRAWS,
@@ -26,11 +25,13 @@ from benchmarks.timing import (
     WARMUP,
     by_name,
     run_aestan,
+    run_rival,
     uses_fast_math,
 )
 
 _STEPS, _DIVERGENT = (stanli.SAMPLER_COLUMNS.index(n) for n in ("n_leapfrog__", "divergent__"))
 _TIMED_SECONDS = 4.0
+_OTHERS = ("nutpie", "walnutpie")
 
 
 def plain_run(model: stanli.Model, kept: Path) -> dict[str, Array]:
@@ -61,24 +62,54 @@ def step_seconds(model: stanli.Model) -> float:
     return float(seconds / fit.sampler_stats[..., _STEPS].sum())
 
 
-def row(name: str, model: Path, data: Path, options: argparse.Namespace) -> str:
+def other_run(
+    rival: str, model: Path, data: Path, kept: Path, values: int, price: float, limit: int
+) -> tuple[float, float] | None:
+    """Its ESS, NaN if it was stopped, and its CPU seconds at today's price of a gradient."""
+    if not kept.exists():
+        if not limit:
+            return None
+        options = ("--parameters", values, "--cpu-limit", limit)
+        try:
+            run = run_rival(rival, model, data, REFERENCE_SEED, *options)
+            np.save(kept, [run.ess, run.cpu_seconds / price])
+        except TimeoutError:
+            np.save(kept, [np.nan, limit / price])
+    ess, gradients = np.load(kept)
+    return ess, gradients * price
+
+
+def row(given: str, options: argparse.Namespace) -> str:
+    model, data = inputs(given, options)
+    folder = options.work / (name := Path(given).name)
     rival = stanli.Model(stan_file=model, data=data, fast_math=uses_fast_math(model, data))
-    plain = plain_run(rival, options.work / name / "plain.npz")
-    if options.stan_only:
-        return f"{name}: kept"
+    plain, price = plain_run(rival, folder / "plain.npz"), step_seconds(rival)
+    values = plain["draws"].shape[2]
+    others = {
+        who: other_run(who, model, data, folder / f"{who}.npy", values, price, options.limit)
+        for who in _OTHERS
+    }
+    if options.rivals_only:
+        return f"{name}: {others}"
     stats, mixing = plain["stats"], convergence(plain["draws"])
-    ess, seconds = np.nanmin(mixing.ess_bulk), stats[..., _STEPS].sum() * step_seconds(rival)
-    own = run_aestan(model, data, options.seed, output=options.work / name / "aestan.nc")
-    found = agreement_of_draws(own.draws, plain["draws"])
+    ess, seconds = np.nanmin(mixing.ess_bulk), stats[..., _STEPS].sum() * price
+    own = run_aestan(model, data, options.seed, output=folder / "aestan.nc")
+    rate, credit = own.ess / own.cpu_seconds, 2 * max(own.ess, ess)
+    best = max(
+        (np.nan_to_num(run[0], nan=credit) / run[1] for run in others.values() if run),
+        default=np.nan,
+    )
     cells = (
         name,
-        f"{own.draws.shape[2]:,}",
+        f"{values:,}",
         f"{ess:,.0f} in {seconds:,.0f} s",
         f"{np.nanmax(mixing.rhat):.2f}, {stats[:, WARMUP:, _DIVERGENT].sum():.0f}",
-        f"{own.ess:,.0f} in {own.cpu_seconds:,.0f} s",
+        *(f"{run[0]:,.0f} in {run[1]:,.0f} s" if run else "" for run in others.values()),
+        f"{own.ess:,.0f} in {own.cpu_seconds:,.0f} s, {own.megabytes:.0f} MB",
         "passed" if own.passed else "failed",
-        "agrees" if found.agrees else "disagrees",
-        f"{own.ess / own.cpu_seconds / (ess / seconds):.3g}",
+        "agrees" if agreement_of_draws(own.draws, plain["draws"]).agrees else "disagrees",
+        f"{rate / (ess / seconds):.3g}",
+        f"{rate / best:.3g}",
     )
     return f"| {' | '.join(cells)} |"
 
@@ -89,24 +120,20 @@ def main() -> None:
     )
     parser.add_argument("names", nargs="+", help="folders, or posteriors")
     parser.add_argument("--posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
-    parser.add_argument("--work", type=Path, default=Path("out"), help="for plain Stan's runs")
+    parser.add_argument("--work", type=Path, default=Path("out"), help="for the rivals' runs")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--data", type=Path, help="the folder of the real data sets")
     parser.add_argument(
-        "--stan-only", action="store_true", help="make those runs, and time nothing"
+        "--limit", type=int, default=240, help="CPU seconds for each other rival; 0 starts none"
     )
+    parser.add_argument("--rivals-only", action="store_true", help="make their runs, and not ours")
     options = parser.parse_args()
-    known = posteriors(options.posteriordb) if options.posteriordb else {}
     print(
-        "| Model | Values | Stan's ESS | R-hat, divergences | Our ESS | Check | Compare | Ratio |"
+        "| Model | Values | Stan | R-hat, divergences | nutpie | walnutpie | aestan | Check "
+        "| Compare | Over Stan | Over the others |"
     )
     for given in options.names:
-        folder = options.work / (name := Path(given).name)
-        folder.mkdir(parents=True, exist_ok=True)
-        model, data = Path(given, "model.stan"), Path(given, "data.json")
-        if given in known:
-            model, data = known[given].model, folder / "data.json"
-            data.write_text(json.dumps(known[given].data()))
-        print(row(name, model, data, options), flush=True)
+        print(row(given, options), flush=True)
 
 
 if __name__ == "__main__":

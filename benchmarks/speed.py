@@ -7,7 +7,6 @@ Run it with nothing else running. docs/benchmarks.md gives the method and the re
 """
 
 import argparse
-import json
 import statistics
 from pathlib import Path
 
@@ -16,7 +15,7 @@ import numpy as np
 from aestan.diagnostics.agreement import Moments, moments
 from benchmarks import problems
 from benchmarks.accuracy import accuracy
-from benchmarks.database import posteriors
+from benchmarks.database import inputs
 from benchmarks.shortened import run_shortened_stan
 from benchmarks.timing import DRAWS, REFERENCE_SEED, Timed, run_aestan, run_nutpie, run_rival
 
@@ -34,20 +33,6 @@ TEN = (
     "rats_data-rats_model",
 )
 RIVALS = ("stan", "nutpie")
-
-
-def inputs(name: str, arguments: argparse.Namespace) -> tuple[Path, Path]:
-    data = arguments.work / name / "data.json"
-    data.parent.mkdir(parents=True, exist_ok=True)
-    if name in problems.NAMES:
-        if not data.exists():
-            problems.classification(name, arguments.data).write(data)
-        return problems.MODEL, data
-    if arguments.posteriordb is None:
-        raise SystemExit(f"{name} needs --posteriordb CHECKOUT.")
-    posterior = posteriors(arguments.posteriordb)[name]
-    data.write_text(json.dumps(posterior.data()))
-    return posterior.model, data
 
 
 def reference(

@@ -1,5 +1,6 @@
 """Timing whole commands, and reading back their draws."""
 
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -80,11 +81,12 @@ def run_rival(
     output = data.with_name("rival.npz")
     script = Path(__file__).with_name("rivals.py")
     options += ("--fast-math",) * uses_fast_math(model, data)
-    seconds, megabytes, _ = _timed(
+    seconds, megabytes, cpu = _timed(
         script, rival, model, data, output, "--seed", seed, *options, limit=limit
     )
     with np.load(output) as saved:
-        return Timed(by_name(list(saved["names"]), saved["draws"]), seconds, megabytes)
+        draws = by_name(list(saved["names"]), saved["draws"])
+    return Timed(draws, seconds, megabytes, cpu_seconds=cpu)
 
 
 def run_nutpie(
@@ -108,6 +110,8 @@ def _timed(
     if "TimeoutExpired" in done.stderr:
         raise TimeoutError
     status, seconds, peak, cpu = map(float, done.stdout.split())
+    if status == -signal.SIGKILL and "--cpu-limit" in command:
+        raise TimeoutError
     if status not in allowed:
         raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr}")
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), cpu
