@@ -18,12 +18,14 @@ from aestan.layers import (
     Dense,
     Differences,
     Funnel,
+    Neural,
     Scale,
     Shrinkage,
     Sparse,
     Stretch,
     Subspace,
     Tanh,
+    Warp,
 )
 from aestan.layers.stack import Stack
 from aestan.sampling.decoder import decoder_for
@@ -53,6 +55,12 @@ def funnel(rng, n):
     shift, rates = rng.normal(size=(2, n, 2)) / 3
     shift[shared] = rates[shared] = 0
     return Funnel(rng.normal(size=n), shared, shift, shared[::-1], 1 + rng.random(2), rates), n
+
+
+def neural(rng, n):
+    shared, outward = rng.permutation(n)[:2], rng.normal(size=(2, n, 3)) / 3
+    outward[:, shared] = 0
+    return Neural(shared, rng.normal(size=(3, 2)), rng.normal(size=3), *outward), n
 
 
 def conditional(rng, n):
@@ -109,12 +117,14 @@ EXAMPLES = {
     Dense: lambda rng, n: (Dense(axes(rng, n, n) * (0.5 + rng.random(n)), rng.normal(size=n)), n),
     Differences: differences,
     Funnel: funnel,
+    Neural: neural,
     Scale: lambda rng, n: (Scale(rng.normal(size=n), 0.5 + rng.random(n)), n),
     Shrinkage: shrinkage,
     Sparse: sparse,
     Stretch: lambda rng, n: (Stretch(axes(rng, n, 2), 0.5 + rng.random(2)), n),
     Subspace: subspace,
     Tanh: lambda rng, n: (Tanh(rng.normal(size=n) / 3), n),
+    Warp: lambda rng, n: (Warp(rng.normal(size=n) / 4, 0.7 + rng.random(n) / 2), n),
 }
 
 

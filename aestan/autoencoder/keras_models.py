@@ -5,6 +5,7 @@ from pathlib import Path
 from aestan.autoencoder.keras_backend import call
 from aestan.autoencoder.network import Autoencoder, Training
 from aestan.common.arrays import Array
+from aestan.layers.stack import Stack
 
 
 def train_misfit(directions: Array, train: Array, held_out: Array) -> tuple[Array, Array, Training]:
@@ -17,6 +18,13 @@ def train_reconstruction(
 ) -> tuple[Autoencoder, Training]:
     """Train on (n, D) standardised samples."""
     return call("train_reconstruction", start, train, held_out)
+
+
+def train_flow(
+    pairs: Array, basis: Array, is_shared: Array, turns: bool, steps: int, seed: int
+) -> Stack:
+    """Train on (n, 2, D) pairs of standardised draws and gradients."""
+    return call("train_flow", pairs, basis, is_shared, turns, steps, seed)
 
 
 def save(autoencoder: Autoencoder, path: Path) -> None:

@@ -6,6 +6,8 @@ from typing import Any
 import keras
 import numpy as np
 
+from aestan.autoencoder.keras_flow import as_array, constant
+from aestan.autoencoder.keras_flow import train_flow as train_flow
 from aestan.autoencoder.network import Autoencoder, Network, Training
 from aestan.common.arrays import Array
 
@@ -23,11 +25,9 @@ class _MisfitAutoencoder(keras.Model):
 
     def __init__(self, directions: Array, pace: float) -> None:
         super().__init__()
-        self.turn = self._weight(np.zeros(directions.shape))
-        self.log_scale = self._weight(np.zeros(len(directions)))
-        # As constants, these would be compiled in, and no other fit could reuse the step.
-        self.start = self._weight(directions, trainable=False)
-        self.pace = self._weight(np.array(pace), trainable=False)
+        self.turn = constant(self, np.zeros(directions.shape), trainable=True)
+        self.log_scale = constant(self, np.zeros(len(directions)), trainable=True)
+        self.start, self.pace = constant(self, directions), constant(self, np.array(pace))
         self.built = True
 
     def call(self, inputs: Any) -> Any:
@@ -35,11 +35,6 @@ class _MisfitAutoencoder(keras.Model):
         misfit = inputs[:, 0] / scale + inputs[:, 1] * scale
         code = keras.ops.matmul(misfit, directions)
         return misfit - keras.ops.matmul(code, keras.ops.transpose(directions))
-
-    def _weight(self, value: Array, trainable: bool = True) -> Any:
-        return self.add_weight(
-            shape=value.shape, initializer=lambda *_, **__: value, trainable=trainable
-        )
 
 
 def train_misfit(directions: Array, train: Array, held_out: Array) -> tuple[Array, Array, Training]:
@@ -56,7 +51,7 @@ def train_misfit(directions: Array, train: Array, held_out: Array) -> tuple[Arra
         rate=0.3 / np.sqrt(len(directions)),
         batch=len(train),  # the noise of smaller batches is more than there is left to gain
     )
-    return np.exp(_array(model.log_scale)), directions + pace * _array(model.turn), training
+    return np.exp(as_array(model.log_scale)), directions + pace * as_array(model.turn), training
 
 
 def train_reconstruction(
@@ -116,13 +111,11 @@ def _as_keras(autoencoder: Autoencoder) -> Any:
 
 
 def _as_network(half: Any) -> Network:
-    *hidden, last = (Network(_array(dense.kernel).T, _array(dense.bias)) for dense in half.layers)
+    *hidden, last = (
+        Network(as_array(dense.kernel).T, as_array(dense.bias)) for dense in half.layers
+    )
     return Network(last.weights, last.bias, *hidden)
 
 
 def _tensor(values: Array) -> Any:
     return keras.ops.convert_to_tensor(values.astype(np.float32))
-
-
-def _array(variable: Any) -> Array:
-    return np.array(keras.ops.convert_to_numpy(variable.value), dtype=float)

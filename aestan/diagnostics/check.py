@@ -63,6 +63,10 @@ def check(
     return verdict
 
 
+def are_too_many(divergences: float, draws: int) -> bool:
+    return divergences > max(1, _DIVERGENT_SHARE_FAILS * draws)
+
+
 def _check_correction(
     verdict: Verdict, weights: Array, acceptance: float, unreached: float
 ) -> None:
@@ -91,7 +95,7 @@ def _check_transitions(verdict: Verdict, stats: Mapping[str, Array], settings: S
     total = stats["diverging"].size
     verdict.divergences = int(stats["diverging"].sum())
     if verdict.divergences:
-        verdict.diverged_often = verdict.divergences > max(1, _DIVERGENT_SHARE_FAILS * total)
+        verdict.diverged_often = are_too_many(verdict.divergences, total)
         (verdict.failures if verdict.diverged_often else verdict.warnings).append(
             f"{verdict.divergences} of {total} transitions diverged, which can bias the draws. "
             "Raise --adapt-delta toward 1, or reparameterise the model."

@@ -1,7 +1,7 @@
 """What the pipeline needs from Stan. Points are unconstrained, one per row."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -51,6 +51,11 @@ class Chains:
     stats: Array  # (chains, draws, len(STATS))
     step_size: Array  # (chains,), after warm-up
     inv_metric: Array  # (chains, dimension), after warm-up
+
+    def thinned(self, every: int) -> "Chains":
+        """The last of each `every` draws. Copies, so that the others can be freed."""
+        points, stats = (part[:, every - 1 :: every].copy() for part in (self.points, self.stats))
+        return replace(self, points=points, stats=stats)
 
     @staticmethod
     def joined(parts: list["Chains"]) -> "Chains":

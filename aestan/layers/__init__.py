@@ -6,12 +6,14 @@ from aestan.layers.dense import Dense
 from aestan.layers.differences import Differences
 from aestan.layers.funnel import Funnel
 from aestan.layers.layer import Layer
+from aestan.layers.neural import Neural
 from aestan.layers.scale import Scale
 from aestan.layers.shrinkage import Shrinkage
 from aestan.layers.sparse import Sparse
 from aestan.layers.stretch import Stretch
 from aestan.layers.subspace import Subspace
 from aestan.layers.tanh import Tanh
+from aestan.layers.warp import Warp
 
 LAYERS: tuple[type[Layer], ...] = (
     Conditional,
@@ -19,10 +21,12 @@ LAYERS: tuple[type[Layer], ...] = (
     Dense,
     Differences,
     Funnel,
+    Neural,
     Scale,
     Shrinkage,
     Sparse,
     Stretch,
     Subspace,
     Tanh,
+    Warp,
 )

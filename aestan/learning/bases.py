@@ -113,7 +113,7 @@ def _outliers(
         for _ in range(2):  # once leaves rounding errors where the block is nearly spent
             block[:, local] = np.linalg.qr((block - block @ seen.T @ seen)[:, local].T)[0].T
         seen, moves = np.vstack([seen, block]), layer.push(block)
-        moves[:, probe.local] = [times(move) for move in moves[:, probe.local]]
+        moves[:, probe.local] = times(moves[:, probe.local])
         block = layer.pull(block, moves)
         block[:, probe.local[head]] = 0
         images = np.vstack([images, block])

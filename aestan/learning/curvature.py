@@ -75,7 +75,7 @@ class Entries(Protocol):
 
 
 class Form(Entries, Protocol):
-    def times(self, precision: Array, vector: Array) -> Array: ...
+    def times(self, precision: Array, vectors: Array) -> Array: ...
 
     def diagonal(self, precision: Array) -> Array: ...
 
@@ -95,8 +95,8 @@ class Whole:
         sizes = np.sqrt(np.abs(precision.diagonal()))
         return np.outer(sizes, sizes)
 
-    def times(self, precision: Array, vector: Array) -> Array:
-        return precision @ vector
+    def times(self, precision: Array, vectors: Array) -> Array:
+        return vectors @ precision
 
     def diagonal(self, precision: Array) -> Array:
         return precision.diagonal()
@@ -165,7 +165,7 @@ def with_own_curvature(
     for weights, precision, pulls in zip(
         np.exp(found.powers @ t.T), found.precisions, found.pulls, strict=True
     ):
-        own = t @ pulls[:, :-1].T + pulls[:, -1] - [form.times(precision, c) for c in local]
+        own = t @ pulls[:, :-1].T + pulls[:, -1] - form.times(precision, local)
         missed -= weights[:, None] * own
     slopes = np.nan_to_num((missed * (local - local.mean(axis=0))).mean(axis=0) / local.var(axis=0))
     precisions, pulls = found.precisions.copy(), found.pulls.copy()

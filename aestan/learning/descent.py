@@ -26,6 +26,7 @@ class Window:
     walk: Walk
     samples: Presamples
     draws: Array  # the same, as (chains, draws, u)
+    depth: int
     has_arrived: bool
 
 
@@ -49,9 +50,8 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
         # A chain that has come to rest far below the others would spoil all that is learned.
         kept = np.flatnonzero(density >= density.max() - _STRAY - 10 * target.dimension)
         samples = Presamples(by_time(chains.points[kept]), by_time(gradients[kept]))
-        yield Window(
-            walk.of_chains(np.resize(kept, len(starts))), samples, chains.points[kept], has_arrived
-        )
+        going_on = walk.of_chains(np.resize(kept, len(starts)))
+        yield Window(going_on, samples, chains.points[kept], depth, has_arrived)
         if has_arrived:
             return
         level = density

@@ -13,11 +13,12 @@ from aestan.autoencoder.reconstruction import train_reconstruction
 from aestan.common.arrays import generator
 from aestan.common.settings import Settings
 from aestan.diagnostics.weights import predicted_acceptance
-from aestan.layers import Dense, Shrinkage, Tanh
+from aestan.layers import Dense, Tanh
 from aestan.layers.stack import Stack
 from aestan.learning.conditioning import coupled_effects
 from aestan.learning.hierarchy import hierarchy
 from aestan.learning.live_rows import live_rows
+from aestan.learning.local_scales import local_scales
 from aestan.learning.screening import Screen
 from aestan.learning.stacks import best_coordinates, stack_and_scale, straightening
 from aestan.sampling import cost
@@ -105,9 +106,14 @@ def surface(decode: Network) -> Stack:
 
 
 def _unsettled(target: Target, pre: Presampled, settings: Settings) -> Plan:
-    if straightening(target, pre.samples).has(Shrinkage):
-        # Which coefficients are large changes too seldom for any short run to settle.
-        return _Learner(target, pre, settings).full("each coefficient has a scale of its own")
+    if pre.probed:
+        return _Learner(target, pre, settings).full(
+            "pre-sampling did not settle, but mixed best here"
+        )
+    with np.errstate(all="ignore"):
+        shrinkage = local_scales(target.probe, pre.samples, hierarchy(target))
+    if shrinkage:  # which coefficients are large changes too seldom for any short run to settle
+        return _Learner(target, pre, settings, shrinkage).full("each coefficient has its own scale")
     reason = "pre-sampling did not settle"
     return plan_coupled(target, pre, settings, reason) or plain_stan(reason)
 

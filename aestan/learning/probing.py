@@ -12,9 +12,8 @@ from aestan.learning.curvature import behind, unit_rows
 from aestan.learning.hierarchy import hierarchy
 from aestan.learning.joint import Whitener, lowest_price
 from aestan.learning.local_scales import local_scales
-from aestan.learning.rounds import APART, FIRST_DEPTH, FLAT, MIXED, SETTLED, Round, Run
+from aestan.learning.rounds import APART, FIRST_DEPTH, FLAT, MIXED, SETTLED, Round, Rounds
 from aestan.sampling import cost
-from aestan.sampling.plan import Presampled
 from aestan.sampling.target import BadRewrite, Target
 
 _HOPELESS = 1.0  # misfit per value
@@ -28,8 +27,9 @@ _NOISE = 1.3  # of an effective price
 _GOOD, _FAR_BETTER = 0.1, 0.25  # misfit: per value, and against the rival's
 
 
-def whitener_for(target: Target, rival: Round, *, is_first: bool) -> Whitener | None:
+def whitener_for(rounds: Rounds, rival: Round, *, is_first: bool) -> Whitener | None:
     """If whitened draws might be far cheaper, though each gradient pays for the layers."""
+    target = rounds.target
     size, plain, parts = target.dimension, cost.gradient_seconds(target), hierarchy(target)
     if cost.absorbs_rotation(target) and not len(parts.bounded):
         return None
@@ -38,19 +38,19 @@ def whitener_for(target: Target, rival: Round, *, is_first: bool) -> Whitener | 
     if is_first:  # a few learned axes are far cheaper than a large basis, so those have their turn
         affordable = min(affordable, max(2 * plain + 4e-8 * size, per_step / _FIRST_MARGIN - plain))
     # No one Hessian describes coefficients with scales of their own.
-    if affordable < lowest_price(size) or local_scales(target.probe, rival.samples, parts):
+    if affordable < lowest_price(size) or local_scales(rounds.probe, rival.samples, parts):
         return None
-    return Whitener(target.probe, parts, plain, affordable)
+    return Whitener(rounds.probe, parts, plain, affordable)
 
 
-def probed(
-    target: Target, run: Run, whitener: Whitener, rival: Round, fewest: int
-) -> Presampled | None:
+def probed(rounds: Rounds, whitener: Whitener, rival: Round, fewest: int) -> Round | None:
     """Each round probes anew, as the chains find the centre. None if the rival is no worse."""
     # More rounds would improve on the rival too, so its misfit must be beaten by far.
-    last, samples = rival, rival.samples
+    target, last, samples = rounds.target, rival, rival.samples
     bar = max(_GOOD, _FAR_BETTER * rival.misfit / target.dimension)
     for number, total in enumerate(_ROUNDS):
+        if not rounds.affords(total * last.price * (number > 0)):
+            return None
         with np.errstate(all="ignore"):
             later, gap = whitener.layers(samples)
             is_hopeless = gap > (bar if rival.rhat < APART else max(_HOPELESS, bar / _FAR_BETTER))
@@ -60,10 +60,13 @@ def probed(
         coordinates = misfit.diagonal(samples.behind(later)) if has_draws else _unit(target, later)
         walk = replace(last.walk, step_size=np.full(len(last.walk.points), target.dimension**-0.25))
         try:
-            new = run(coordinates, later, walk, total, FIRST_DEPTH - 1 + (number > 0))
+            new = rounds.run(coordinates, later, walk, total, FIRST_DEPTH - 1 + (number > 0))
         except (BadRewrite, ChainDied):
             return None
         samples = last.samples.followed_by(new.samples) if number > 1 else new.samples
+        new = replace(new, samples=samples, kept=later)
+        if not rounds.cheapest_kept or new.effective_price < rounds.cheapest_kept.effective_price:
+            rounds.cheapest_kept = new
         if number and new.rhat < MIXED and len(samples) >= fewest:
             break
         if number and new.rhat > SETTLED and new.misfit > FLAT * last.misfit:
@@ -73,7 +76,7 @@ def probed(
     if new.rhat >= SETTLED or new.misfit > bar * target.dimension or gain < 1 / _NOISE:
         return None
     is_safe = gain > _ANYWAY or _holds_in_necks(target, later, samples)
-    return new.as_result(samples, later) if is_safe else None
+    return new if is_safe else None
 
 
 def _holds_in_necks(target: Target, later: Stack, samples: Presamples) -> bool:

@@ -1,4 +1,4 @@
-"""One short, shallow run of Stan in given coordinates, and how well it went."""
+"""Short, shallow runs of Stan in given coordinates, how well each went, and what all may cost."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,11 +10,12 @@ from aestan.autoencoder.misfit import Coordinates, Presamples
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.convergence import plain_rhat
-from aestan.engines.base import LP
+from aestan.diagnostics.densities import Evaluation
+from aestan.engines.base import DIVERGING, LP
 from aestan.layers.stack import Stack
 from aestan.learning.stacks import stack_and_scale
 from aestan.sampling import cost
-from aestan.sampling.plan import Presampled
+from aestan.sampling.plan import STAN_WARMUP, Presampled
 from aestan.sampling.target import Target
 from aestan.sampling.walk import Walk
 
@@ -22,6 +23,8 @@ FIRST_DEPTH = 6
 FLAT = 0.75  # a held-out misfit above this share of the last one has stopped falling
 # R-hat within a round: to stop early, to be of use at all, and where chains are still on their way.
 MIXED, SETTLED, APART = 1.3, 1.5, 2.0
+_SHARE = 0.5  # of plain Stan's predicted time, which learning may take
+_BEST_SLOWNESS = 2.5  # what so short a round shows for independent draws
 
 
 @dataclass(frozen=True)
@@ -32,52 +35,90 @@ class Round:
     slowness: float  # draws per effective draw
     misfit: float  # of its draws, in the coordinates that they were drawn in
     price: float  # of one draw
+    coordinates: Coordinates
+    later: Stack = Stack()
+    kept: Stack = Stack()  # `later`, where draws alone would not give it again
+    diverged: float = 0.0  # share of its draws
 
     @property
     def effective_price(self) -> float:
         return self.price * self.slowness
 
-    def as_result(self, samples: Presamples, probed: Stack) -> Presampled:
-        walk, step_size = self.walk, float(np.median(self.walk.step_size))
-        return Presampled(samples, walk.points, step_size, walk.steps, self.rhat < SETTLED, probed)
+    @property
+    def stack(self) -> Stack:
+        return self.coordinates.whole() + self.later
 
 
-Run = Callable[[Coordinates, Stack, Walk, int, int], Round]
+class Rounds:
+    """Runs them, and keeps their budget in predicted seconds. `seen` is given each one's draws."""
+
+    def __init__(self, target: Target, settings: Settings, seen: Callable[[Array], None]) -> None:
+        self.target, self.settings, self._seen = target, settings, seen
+        self.spent, self.plain_seconds = 0.0, np.inf
+        self.cheapest_kept: Round | None = None
+
+    def affords(self, seconds: float) -> bool:
+        return self.spent + seconds <= _SHARE * self.plain_seconds
+
+    def predict_plain(self, unrotated: Round, depth: int) -> None:
+        """Trajectories that the depth cut short would go on until the slowest value mixed."""
+        steps, settings = unrotated.walk.steps, self.settings
+        if steps > 0.75 * 2**depth:
+            steps *= np.sqrt(max(unrotated.slowness / _BEST_SLOWNESS, 1))
+        price = min(steps, 2**settings.max_depth) * cost.gradient_seconds(self.target.unreduced())
+        self.plain_seconds = float(settings.chains * (STAN_WARMUP + settings.draws) * price)
+
+    def probe(self, points: Array) -> Evaluation:
+        self.spent += len(points) * cost.gradient_seconds(self.target)
+        return self.target.probe(points)
+
+    def run(
+        self, coordinates: Coordinates, later: Stack, walk: Walk, total: int, depth: int
+    ) -> Round:
+        target, delta = self.target, self.settings.adapt_delta
+        stack, scale = stack_and_scale(coordinates, later)
+        stack = target.turned(stack, target.dimension)
+        metric = np.ones(walk.points.shape) * (1 if scale is None else scale**2)
+        walk = replace(walk, points=stack.encode(walk.points), inv_metric=metric)
+        model = target.load(stack, walk.points).model
+        draws, depth = max(20, total // len(walk.points)), min(depth, self.settings.max_depth)
+        blocks = [walk.find_step_size(model, depth, delta)]
+        blocks += [walk.tune(model, n, depth, delta) for n in (6, draws - 10)]
+        points = stack.decode(np.concatenate([block.points for block in blocks], axis=1))
+        density = np.concatenate([block.stats[..., LP, None] for block in blocks], axis=1)
+        self._seen(points)
+        fresh = _with_gradients(target, points)
+        price = walk.steps * cost.step_seconds(target, stack)
+        self.spent += density.size * price
+        walk = replace(walk, points=points[:, -1])
+        found = judged(fresh, np.concatenate([points, density], 2), walk, price, coordinates, later)
+        return replace(found, diverged=float(blocks[-1].stats[..., DIVERGING].mean()))
+
+    def again(self, last: Round, total: int) -> Round:
+        new = self.run(last.coordinates, last.later, last.walk, total, FIRST_DEPTH)
+        return replace(new, kept=last.kept)
+
+    def result(self, last: Round) -> Presampled:
+        walk, step_size = last.walk, float(np.median(last.walk.step_size))
+        ended = walk.points, step_size, walk.steps, last.rhat < SETTLED
+        return Presampled(last.samples, *ended, last.kept, self.plain_seconds)
 
 
-def run_round(
-    target: Target,
-    settings: Settings,
-    seen: Callable[[Array], None],
+def judged(
+    samples: Presamples,
+    views: Array,
+    walk: Walk,
+    price: float,
     coordinates: Coordinates,
     later: Stack,
-    walk: Walk,
-    total: int,
-    depth: int,
 ) -> Round:
-    stack, scale = stack_and_scale(coordinates, later)
-    stack = target.turned(stack, target.dimension)
-    metric = np.ones(walk.points.shape) * (1 if scale is None else scale**2)
-    walk = replace(walk, points=stack.encode(walk.points), inv_metric=metric)
-    model = target.load(stack, walk.points).model
-    draws, depth = max(20, total // len(walk.points)), min(depth, settings.max_depth)
-    blocks = [walk.find_step_size(model, depth, settings.adapt_delta)]
-    blocks += [walk.tune(model, n, depth, settings.adapt_delta) for n in (6, draws - 10)]
-    points = stack.decode(np.concatenate([block.points for block in blocks], axis=1))
-    density = np.concatenate([block.stats[..., LP, None] for block in blocks], axis=1)
-    seen(points)
-    views = np.concatenate([points, density], axis=2)
-    rhat = float(plain_rhat(views).max())
-    fresh = _with_gradients(target, points)
-    gap = misfit.misfit_in(coordinates.whole() + later, fresh)
-    price = walk.steps * (
-        cost.gradient_seconds(target)
-        + stack.price() * (not stack.is_linear or not cost.absorbs_rotation(target))
-    )
-    return Round(fresh, replace(walk, points=points[:, -1]), rhat, slowness(views), gap, price)
+    """`views` has the values to judge the mixing by, as (chains, draws, values)."""
+    gap = misfit.misfit_in(coordinates.whole() + later, samples)
+    mixing = float(plain_rhat(views).max()), _slowness(views)
+    return Round(samples, walk, *mixing, gap, price, coordinates, later)
 
 
-def slowness(draws: Array) -> float:
+def _slowness(draws: Array) -> float:
     """Of the slowest value, from its jumps against its spread over all chains."""
     jumps = (np.diff(draws, axis=1) ** 2).mean(axis=(0, 1))
     with np.errstate(all="ignore"):

@@ -52,10 +52,9 @@ class Sparsity:
         sizes = np.sqrt(np.abs(self.diagonal(precision)))
         return np.append(sizes[self.rows] * sizes[self.columns], sizes**2 @ self.ties)
 
-    def times(self, precision: Array, vector: Array) -> Array:
-        return self.matrix(precision) @ vector + self.ties @ (
-            self.tied(precision) * (vector @ self.ties)
-        )
+    def times(self, precision: Array, vectors: Array) -> Array:
+        tied = (self.tied(precision) * (vectors @ self.ties)) @ self.ties.T
+        return vectors @ self.matrix(precision) + tied
 
     def diagonal(self, precision: Array) -> Array:
         return self.matrix(precision).diagonal()

@@ -1,18 +1,24 @@
 """What follows a failed check. `FALLBACKS` is the table of docs/method.md, row for row."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.layers import Coupled
+from aestan.layers import Coupled, Neural
 from aestan.learning.planning import plan_coupled, plan_full
+from aestan.sampling import cost
 from aestan.sampling.plan import Plan, Presampled, plain_stan
 from aestan.sampling.target import Target
 
-_CAREFUL_DELTA = 0.95
+_CAREFUL_DELTA, _LAST_DELTA = 0.95, 0.99
+_LAST_STEPS = 2.5  # times as many, between those two
 _POOR, _MODEST = 0.025, 0.1  # effective draws per draw
 _DOUBTFUL_ESS = 100  # per chain, as Stan warns
+_AIMED_ESS, _LEAST_ESS = 600, 300  # of longer chains
+_QUICK = 10.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -24,10 +30,11 @@ class Outcome:
     target: Target
     pre: Presampled
     settings: Settings
+    stats: Mapping[str, Array]  # of fewer draws than were asked for, if it was cut short
 
     def mixed_below(self, share: float) -> bool:
         """Too few draws fail in any coordinates, so it is the share that counts."""
-        ess, total = self.verdict.ess_bulk, self.settings.chains * self.settings.draws
+        ess, total = self.verdict.ess_bulk, self.stats["n_steps"].size
         return bool(self.verdict.failures) and ess is not None and ess < share * total
 
     @property
@@ -42,12 +49,24 @@ class Outcome:
 
     @property
     def may_shorten(self) -> bool:
-        delta = max(self.plan.adapt_delta, self.settings.adapt_delta)
-        return self.verdict.diverged_often and delta < _CAREFUL_DELTA
+        return self.verdict.diverged_often and can_shorten(self.plan, self.settings)
+
+    @property
+    def seconds(self) -> float:
+        steps = float(self.stats["n_steps"].sum()) * self.plan.thin
+        return steps * cost.step_seconds(self.target, self.plan.stack)
+
+    @property
+    def plain_may_mix(self) -> bool:
+        """A long run of plain Stan is not worth its time, if it was no better in pre-sampling."""
+        is_learned = self.plan.thin > 1 or not self.plan.stack.is_linear
+        return not is_learned or self.pre.plain_seconds < _QUICK
 
     @property
     def may_be_funnel(self) -> bool:
-        tried = self.plan.adapt_delta or self.plan.stack.has(Coupled) or self.plan.corrected
+        plan = self.plan
+        is_curved = plan.stack.has(Coupled) or plan.stack.has(Neural)
+        tried = plan.adapt_delta or plan.corrected or is_curved
         diverged = self.verdict.failures and self.verdict.divergences
         return not tried and bool(diverged or self.mixed_below(_POOR))
 
@@ -56,6 +75,11 @@ class Outcome:
         if self.mixed_below(_POOR) and not self.verdict.diverged_often:
             return "an earlier run mixed poorly"
         return f"an earlier run had {self.verdict.divergences} divergences"
+
+
+def can_shorten(plan: Plan, settings: Settings) -> bool:
+    """Whether a run with too many divergences is sure to be followed by another."""
+    return not plan.stan_adapts and max(plan.adapt_delta, settings.adapt_delta) < _CAREFUL_DELTA
 
 
 def _all_directions(run: Outcome) -> Plan:
@@ -84,6 +108,24 @@ def _shorter_steps(run: Outcome) -> Plan:
     )
 
 
+def _shortest_steps(run: Outcome) -> Plan | None:
+    """If that takes under half of plain Stan's time."""
+    delta = max(run.plan.adapt_delta, run.settings.adapt_delta)
+    if delta >= _LAST_DELTA or 2 * _LAST_STEPS * run.seconds > run.pre.plain_seconds:
+        return None
+    return replace(_shorter_steps(run), adapt_delta=_LAST_DELTA)
+
+
+def _longer_chains(run: Outcome) -> Plan | None:
+    """If they should pass, and take no longer than plain Stan."""
+    ess = max(min(run.verdict.ess_bulk or 0, run.verdict.ess_tail or 0), 1)
+    thin = int(min(math.ceil(_AIMED_ESS / ess), run.pre.plain_seconds / run.seconds))
+    if run.plan.thin > 1 or run.verdict.diverged_often or thin < 2 or thin * ess < _LEAST_ESS:
+        return None
+    reason = f"an earlier run mixed slowly, so one draw in {thin} is kept"
+    return replace(run.plan, thin=thin, reason=reason)
+
+
 def _plain_stan(run: Outcome) -> Plan:
     return plain_stan(run.trouble)
 
@@ -96,7 +138,10 @@ FALLBACKS: tuple[Fallback, ...] = (
     (lambda run: run.plan.size == run.settings.latent and run.mixed_below(_MODEST), _larger_size),
     (lambda run: run.may_be_funnel, _coupled_effects),
     (lambda run: run.may_shorten, _shorter_steps),
-    (lambda run: run.verdict.diverged_often or run.mixed_below(_POOR), _plain_stan),
+    (lambda run: run.verdict.diverged_often, _shortest_steps),
+    (lambda run: run.mixed_below(_MODEST), _longer_chains),
+    (lambda run: run.verdict.diverged_often, _plain_stan),
+    (lambda run: run.mixed_below(_POOR) and run.plain_may_mix, _plain_stan),
 )
 
 

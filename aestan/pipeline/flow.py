@@ -5,7 +5,7 @@ from dataclasses import replace
 from aestan.common.errors import AestanError, InputError
 from aestan.engines.base import ChainDied
 from aestan.pipeline import stages
-from aestan.pipeline.fallback import Outcome, is_plainly_better, next_plan
+from aestan.pipeline.fallback import Outcome, can_shorten, is_plainly_better, next_plan
 from aestan.pipeline.stages import Job
 from aestan.sampling.plan import Plan, plain_stan
 from aestan.sampling.target import BadRewrite, Target
@@ -24,7 +24,7 @@ def through_stages(job: Job, record: Record) -> Record:
         plan = stages.learned(job, target, pre)
     result = attempt(job, target, plan, record)
     while pre and not record.draws:  # draws that the user already has are never replaced
-        outcome = Outcome(result.plan, result.verdict, target, pre, job.settings)
+        outcome = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats)
         if not (safer := next_plan(job.method.fallbacks, outcome)):
             break
         again = record.at(walk=None, pending=(), stays=result.state.stays)
@@ -41,7 +41,9 @@ def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Record:
     record = replace(record, account=account, program=drawer.loaded.program.text).at(plan=plan)
     job.checkpoints.keep(record)
     walk = record.state.walk or stages.warmed_up(job, drawer, z, record.state.presampled)
-    record = stages.sampled(job, drawer, walk, record)
+    has_remedy = bool(job.method.fallbacks and record.state.presampled and not record.draws)
+    may_stop = has_remedy and can_shorten(plan, job.settings)
+    record = stages.sampled(job, drawer, walk, record, may_stop=may_stop)
     return stages.concluded(job, drawer, record)
 
 

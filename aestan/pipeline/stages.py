@@ -10,9 +10,11 @@ from aestan.common.arrays import Array
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
 from aestan.diagnostics import modes
-from aestan.diagnostics.check import check
+from aestan.diagnostics.check import are_too_many, check
 from aestan.diagnostics.densities import has_own_gradient
+from aestan.engines.base import DIVERGING
 from aestan.inputs.problem import Problem
+from aestan.layers import Neural
 from aestan.layers.stack import Stack
 from aestan.learning.hierarchy import hierarchy
 from aestan.learning.presample import presample
@@ -101,13 +103,16 @@ def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer,
 
 
 def warmed_up(job: Job, drawer: Drawer, z: Array, pre: Presampled | None) -> Walk:
-    attempt = 2 - drawer.plan.corrected + drawer.plan.stan_adapts
+    attempt = 2 - drawer.plan.corrected + drawer.plan.stan_adapts + 2 * (drawer.plan.thin > 1)
     with job.progress.stage("warm-up"):
         return drawer.warmed_up(z, pre, FIRST_STREAM + attempt * _STREAMS_PER_ATTEMPT)
 
 
-def sampled(job: Job, drawer: Drawer, walk: Walk, record: Record) -> Record:
-    """With the draws that it still lacked, as pending. Every block is offered as a checkpoint."""
+def sampled(job: Job, drawer: Drawer, walk: Walk, record: Record, *, may_stop: bool) -> Record:
+    """With the draws that it still lacked, as pending. Every block is offered as a checkpoint.
+
+    With `may_stop`, it ends once its divergences alone would fail the whole run.
+    """
     chains, wanted = (
         len(walk.points),
         job.settings.draws - record.draws - record.state.pending_draws,
@@ -121,6 +126,9 @@ def sampled(job: Job, drawer: Drawer, walk: Walk, record: Record) -> Record:
             )
             advance(block.points.shape[1] * chains)
             job.checkpoints.keep(record, salvage)
+            divergences = sum(stats[..., DIVERGING].sum() for _, stats in record.state.pending)
+            if may_stop and are_too_many(divergences, chains * job.settings.draws):
+                break
     return record
 
 
@@ -201,7 +209,13 @@ def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
         with np.errstate(all="ignore"):
             return own + stack.path(stack.encode(points)).log_factor
 
-    return modes.misses_a_mode(stays, u, density)
+    if not modes.misses_a_mode(stays, u, density):
+        return False
+    if not stack.has(Neural):
+        return True
+    # A straight way off a curved ridge has a valley too, but not where the ridge is straightened.
+    z = stack.encode(stays[:, [1, 1]]), stack.encode(u)
+    return modes.misses_a_mode(*z, lambda points: density(stack.decode(points)))
 
 
 def _has_unseen_peak(job: Job, theta: Array) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from aestan.layers.layer import PER_PRODUCT, PER_VALUE
+from aestan.layers.stack import Stack
 from aestan.sampling.target import Target
 
 _PER_STEP = 2e-6
@@ -34,8 +35,15 @@ def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.
     if regression and (latent is not None or target.reduction):
         data -= PER_PRODUCT * regression.rows * max(regression.size - size, 0)
         decoded -= 0 if regression.scale is None else regression.size
+    data += sum(n**2 * (2 * PER_VALUE + PER_PRODUCT * n) for n in target.kernel_sizes)
     per_decoded = PER_VALUE + PER_PRODUCT * (latent or 0)
     return _PER_STEP + rows * max(data, 0) + PER_VALUE * size + decoded * per_decoded
+
+
+def step_seconds(target: Target, stack: Stack) -> float:
+    """One leapfrog step in all of u, behind these layers."""
+    is_free = stack.is_linear and absorbs_rotation(target)
+    return gradient_seconds(target) + (0 if is_free else stack.price())
 
 
 def absorbs_rotation(target: Target) -> bool:

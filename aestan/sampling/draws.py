@@ -8,7 +8,7 @@ import numpy as np
 from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains
-from aestan.layers import Coupled
+from aestan.layers import Coupled, Neural
 from aestan.sampling import cost
 from aestan.sampling.ae_hmc import AeHmc
 from aestan.sampling.correction import independence_chains
@@ -51,7 +51,8 @@ class Drawer:
         walk = Walk(z, metric, np.ones(chains), stream)
         delta = max(settings.adapt_delta, plan.adapt_delta)
         if not plan.stack.is_linear and not settings.approximate:
-            delta += (1 - delta) / 4  # a funnel's curvature goes on beyond the pre-samples
+            # A funnel's curvature goes on beyond the pre-samples, and most of all a trained one's.
+            delta += (1 - delta) / (2 if plan.stack.has(Neural) and not plan.adapt_delta else 4)
         if plan.stack.has(Coupled) and not (pre and pre.probed.has(Coupled)):
             # the pre-samples' steps say nothing of these
             walk.step_size *= size**-0.25
@@ -99,12 +100,13 @@ class Drawer:
         # At one fixed step size NUTS can resonate with a near-Gaussian posterior.
         phase = walk.stream // len(walk.points) * _GOLDEN % 1
         jitter = float(np.exp(_JITTER * (2 * phase - 1)))
-        return walk.draw(self.sampler, draws, self.settings.max_depth, jitter)
+        thin = self.plan.thin
+        return walk.draw(self.sampler, draws * thin, self.settings.max_depth, jitter).thinned(thin)
 
     def _block_size(self, walk: Walk) -> int:
         size = walk.inv_metric.shape[1]
         price = cost.gradient_seconds(self.target, size if size < self.target.dimension else None)
-        usual, steps = self.target.problem.engine.block, walk.steps
+        usual, steps = self.target.problem.engine.block, walk.steps * self.plan.thin
         # The last bound is for slow gradients that no size reveals, such as an ODE's.
         affordable = _BLOCK_SECONDS / (len(walk.points) * steps * price)
         return int(max(5, min(usual, affordable, 80 * usual / steps)))

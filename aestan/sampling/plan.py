@@ -17,7 +17,8 @@ class Presampled:
     step_size: float  # in the last round's coordinates
     steps: float  # per draw, in the last round
     settled: bool
-    probed: Stack = Stack()  # the last layers before u, where curvature gave them
+    probed: Stack = Stack()  # the last layers before u, where curvature or Keras gave them
+    plain_seconds: float = 0.0  # predicted, for a whole run of plain Stan
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Plan:
     autoencoder: Autoencoder | None = None  # on θ
     misfit: Array | None = None  # held out, by latent size from 0
     training: Training | None = None
+    thin: int = 1  # transitions per kept draw
 
 
 def plain_stan(reason: str) -> Plan:

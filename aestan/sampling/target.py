@@ -3,6 +3,7 @@
 Its own vector is u: the unconstrained θ, or the reduced one where a regression allows it.
 """
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,11 +19,13 @@ from aestan.layers.stack import Stack
 from aestan.sampling.decoder import decoder_for, diagonalised
 from aestan.sampling.regression import Regression, find_reduction, find_regression
 from aestan.stan.emit import emit_for_sampling
-from aestan.stan.folding import fold_of
+from aestan.stan.folding import DENSITY_BLOCKS, fold_of
 from aestan.stan.program import Program
 from aestan.stan.source import Source
+from aestan.stan.syntax import walk
 
 _VERIFIED_POINTS = 4
+_KERNEL = re.compile(r"gp(_\w+)?")
 
 
 class BadRewrite(AestanError):
@@ -65,6 +68,14 @@ class Target:
     @cached_property
     def dimension(self) -> int:
         return self.reduction.encode(np.zeros(self.parameters)).size
+
+    @cached_property
+    def kernel_sizes(self) -> list[int]:
+        """The points of each Gaussian process, whose covariance every gradient must factor."""
+        data, nodes = self.problem.data, walk(self.problem.program.statements(*DENSITY_BLOCKS))
+        calls = [node for node in nodes if node.kind == "call" and _KERNEL.fullmatch(node.text)]
+        firsts = [data.get(first.text) for call in calls for first in call.children[:1]]
+        return [len(first) for first in firsts if isinstance(first, np.ndarray) and first.ndim]
 
     @cached_property
     def base(self) -> Loaded:

@@ -1,7 +1,8 @@
 """The names in a fit's file, format 2. docs/file-format.md says what they mean.
 
 Each class has the file's names for its fields, in order, and each layer has its own. So a field
-can be renamed freely. Any other change here needs a new version and a migration.
+can be renamed freely, and a file may lack the last ones, which have defaults. Any other change
+here needs a new version and a migration.
 """
 
 from collections.abc import Mapping
@@ -44,12 +45,12 @@ _CLASSES: dict[str, tuple[type, str]] = {
     ),
     "state": (State, "starts regression reduction presampled plan walk pending stays"),
     "regression": (Regression, "coefficients start size rows location scale"),
-    "presampled": (Presampled, "samples ends step_size steps settled probed"),
+    "presampled": (Presampled, "samples ends step_size steps settled probed plain_seconds"),
     "samples": (Presamples, "points gradients"),
     "plan": (
         Plan,
         "method reason size stack reduced scale corrected rows unreached stan_adapts adapt_delta "
-        "autoencoder misfit training",
+        "autoencoder misfit training thin",
     ),
     "autoencoder": (Autoencoder, "encode decode"),
     "network": (Network, "weights bias hidden"),
@@ -92,11 +93,13 @@ def restored(described: Mapping[str, Any], arrays: Mapping[str, Array], source: 
         if "items" in value:
             return tuple(map(read, value["items"]))
         kind, names = _CLASSES[value["kind"]]
-        return kind(*(read(value[name]) for name in names.split()))
+        return kind(*(read(value[name]) for name in names.split() if name in value))
 
     # These hold the user's own names as keys, and no arrays or other classes.
     settings, account, layout, verdict = (
-        _CLASSES[key][0](*(described[key][name] for name in _CLASSES[key][1].split()))
+        _CLASSES[key][0](
+            *(described[key][n] for n in _CLASSES[key][1].split() if n in described[key])
+        )
         for key in DESCRIBED[:-1]
     )
     return Record(settings, account, layout, source, read(described["state"]), verdict=verdict)
