@@ -31,6 +31,8 @@ class _Worker:
             stdout=subprocess.PIPE,
             stderr=self.log,
             bufsize=0,
+            # On a busy machine, BLAS threads that wait for each other slow training sixfold.
+            env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
         )
 
     def ask(self, request: object) -> Any:

@@ -20,6 +20,10 @@ UNSEEN_PEAK = (
     "Along one parameter the density has a second peak, nearly as high, that no draw reached. "
     "Start some chains there with wider --inits, or constrain the model to one mode."
 )
+CURVED_TAIL = (
+    "Earlier chains stayed in a place, as high as these draws, that they never reach. It may be "
+    "the end of a curved tail, or another mode: compare with a run of more --chains."
+)
 FAILURES = MISSED_MODE, HIDDEN_MODES
 
 _FEWEST_DRAWS = 100

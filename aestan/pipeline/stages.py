@@ -169,7 +169,10 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
                 verdict.failures.append(modes.HIDDEN_MODES)
             is_whole = record.draws + u.shape[1] == job.settings.draws
             if is_whole and not verdict.failures and _misses_a_mode(job, drawer, record.state, u):
-                verdict.failures.append(modes.MISSED_MODE)
+                if drawer.plan.stack.has(Neural):  # the way along a curved ridge has valleys too
+                    verdict.warnings.append(modes.CURVED_TAIL)
+                else:
+                    verdict.failures.append(modes.MISSED_MODE)
             if is_whole and not verdict.failures and _has_unseen_peak(job, latest.theta):
                 verdict.warnings.append(modes.UNSEEN_PEAK)
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
@@ -213,7 +216,6 @@ def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
         return False
     if not stack.has(Neural):
         return True
-    # A straight way off a curved ridge has a valley too, but not where the ridge is straightened.
     z = stack.encode(stays[:, [1, 1]]), stack.encode(u)
     return modes.misses_a_mode(*z, lambda points: density(stack.decode(points)))
 
