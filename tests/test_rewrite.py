@@ -10,7 +10,10 @@ import aestan
 from aestan import InputError
 from aestan.autoencoder.misfit import Coordinates
 from aestan.sampling import target as targets
+from aestan.sampling.decoder import decoder_for
 from aestan.sampling.target import BadRewrite, Target, find_target
+from aestan.stan.columns import as_variables
+from aestan.stan.emit import emit_for_export
 
 KINDS = [
     "real<lower=2>",
@@ -125,14 +128,24 @@ def test_the_embedded_engine_names_what_it_lacks(write, model, feature):
         aestan.fit(write(model), TUPLES, engine="embedded")
 
 
-def regression(model, transformed=""):
+def regression(model, transformed="", declared=""):
     return f"""
+    functions {{
+      real part_lpdf(array[] real y, int from, int to, data matrix M, real s, vector v) {{
+        return normal_id_glm_lpdf(to_vector(y) | M[from:to], 0, v, s);
+      }}
+      vector fitted(vector v, matrix M) {{ return M * v / 2; }}
+      vector leaky(vector v, matrix M) {{ return M * v + v[1]; }}
+      vector nosy(vector v, matrix M) {{ return M * v + M[1, 1]; }}
+    }}
     data {{
       int N; int K; matrix[N, K] X; array[N] row_vector[K] R; array[N] vector[K] C;
       vector[N] y; array[N] int b; vector[K] scales;
     }}
     transformed data {{ matrix[N, K] T = 2 * X - 1; array[N] vector[K] A = C; real four = 4; }}
-    parameters {{ real alpha; vector[K] other, beta; real<lower=0> sigma; ordered[2] cuts; }}
+    parameters {{
+      real alpha; real<lower=0> sigma; vector{declared}[K] other, beta; ordered[2] cuts;
+    }}
     transformed parameters {{ {transformed} }}
     model {{ {model} }}"""
 
@@ -171,8 +184,26 @@ FOLDED = [
         "target += (lprior + normal_lpdf(y | X * beta, 1));",
         "real lprior = normal_lpdf(beta | 0, 3);",
     ),
+    (LIKELIHOOD, ""),
+    (PRIOR + "y ~ normal(X * (beta .* scales), 1);", ""),
+    (PRIOR + "y ~ normal(X * (sigma * beta ./ scales / four), 1);", ""),
+    (PRIOR + "y ~ normal_id_glm(X, alpha, beta * sigma, 1);", ""),
+    (PRIOR + "y ~ normal(1 - X * w, 1);", "vector[K] w = sigma * beta;"),
+    (PRIOR + "for (n in 1:N) y[n] ~ normal(R[n] * w, 1);", "vector[K] w; w = scales .* beta * 3;"),
+    (PRIOR + "vector[K] v = w / sigma; y ~ normal(X * v, 1);", "vector[K] w = exp(alpha) * beta;"),
+    (PRIOR + "y ~ normal(fitted(sigma * beta, X), 1);", ""),
+    (PRIOR + "target += reduce_sum(part_lupdf, to_array_1d(y), 1, T, sigma, beta);", ""),
 ]
 ONLY_IN_SLICES = [
+    "for (k in 1:K) beta[k] ~ student_t(3, 0, scales[k]);" + LIKELIHOOD,
+    PRIOR + LIKELIHOOD + "y ~ normal(X * (beta .* scales), 1);",
+    PRIOR + LIKELIHOOD + "y ~ normal(X * (beta .* other), 1);",
+    PRIOR + LIKELIHOOD + "y ~ normal(X * (beta * sum(beta)), 1);",
+    PRIOR + LIKELIHOOD + "y ~ normal(leaky(beta, X), 1);",
+    PRIOR + LIKELIHOOD + "y ~ normal(nosy(beta, X), 1);",
+    PRIOR + "vector[K] w = 2 * beta; y ~ normal(X * w + w[1], 1);",
+    PRIOR + LIKELIHOOD + "vector[K] w = 2 * beta; w[1] = 0; y ~ normal(X * w, 1);",
+    PRIOR + LIKELIHOOD + "real s = sigma; vector[K] w = s * beta; s = 2; y ~ normal(X * w, s);",
     "beta ~ double_exponential(0, 1);" + LIKELIHOOD,
     "beta ~ normal(alpha, 1);" + LIKELIHOOD,
     PRIOR + "beta[2:K] ~ normal(beta[1:(K - 1)], 1);" + LIKELIHOOD,
@@ -208,6 +239,55 @@ def test_regressions_fold_as_people_write_them(write, model, transformed):
     points = target.reduction.encode(starts)
     stack = target.turned(random_coordinates(points).slice(), 3)
     assert "ae_folded_" in assert_same_density(target, stack, points).program.text
+
+
+@pytest.mark.parametrize(
+    ("multiplier", "prior", "dropped"),
+    [
+        ("sigma", "beta ~ normal(0, sigma);", 3),
+        ("scales", "beta ~ normal(0, scales);", 3),
+        ("sigma", "beta ~ normal(0, 1);", 0),
+        ("sigma", "", 0),
+    ],
+)
+def test_a_declared_multiplier_folds(write, multiplier, prior, dropped):
+    model = regression(prior + LIKELIHOOD, declared=f"<offset=0, multiplier={multiplier}>")
+    problem, starts = loaded(write(model), regression_data())
+    target = find_target(problem, starts.shape[1], None)
+    assert target.parameters - target.dimension == dropped
+    points = target.reduction.encode(starts)
+    stack = target.turned(random_coordinates(points, 2).slice(), 2)
+    assert "ae_folded_" in assert_same_density(target, stack, points).program.text
+
+
+@pytest.mark.parametrize(
+    ("prior", "turns"),
+    [("", True), ("beta ~ cauchy(0, 2);", True), ("beta ~ cauchy(0, exp(other));", False)],
+)
+def test_a_tall_design_is_made_orthogonal_under_any_fixed_prior(write, prior, turns):
+    problem, starts = loaded(write(regression(prior + LIKELIHOOD)), regression_data(40, 9))
+    target = find_target(problem, starts.shape[1], None)
+    assert (bool(target.reduction), target.dimension) == (turns, target.parameters)
+    points = target.reduction.encode(starts)
+    assert_same_density(target, random_coordinates(points).whole(), points)
+
+
+def test_an_exported_fold_gives_back_the_variables_that_it_removed(write):
+    model = regression(
+        "beta ~ normal(0, sigma); y ~ normal(X * w, 1);",
+        "vector[K] w = alpha * beta;",
+        "<multiplier=sigma>",
+    )
+    problem, starts = loaded(write(model), data := regression_data())
+    target = find_target(problem, starts.shape[1], None)
+    z = target.reduction.encode(starts)
+    decoder = decoder_for(problem.program, target.reduction, z.shape[1], target.regression)
+    exported, _ = loaded(write(emit_for_export(problem.program, decoder, []), "out.stan"), data)
+    names, values = exported.model.outputs(z, 0)
+    found = as_variables(names, values[None])
+    names, values = problem.model.outputs(target.reduction.decode(z), 0)
+    for name, expected in as_variables(names, values[None]).items():
+        np.testing.assert_allclose(found[name], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(

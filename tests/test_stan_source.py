@@ -92,3 +92,16 @@ def test_an_edited_include_is_never_stale(write, engine):
         write(f"a ~ normal({centre}, 1);", "prior.stan")
         problem, _ = loaded(model, engine=engine)
         assert problem.model.log_density(np.zeros((1, 1)))[1] == centre
+
+
+def test_functions_are_read_with_their_arguments():
+    program = Program(
+        Source("""functions {
+          tuple(real, int) f(tuple(real, array[,] int) a, data array[,] real b);
+          tuple(real, int) f(tuple(real, array[,] int) a, data array[,] real b) { return (a.1, 2); }
+          void g() { return; }
+          void g(vector v) { print(v); return -v; }
+        }""")
+    )
+    found = {name: [f.arguments for f in own] for name, own in program.functions.items()}
+    assert found == {"f": [["a", "b"]], "g": [[], ["v"]]}

@@ -18,6 +18,7 @@ from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import Walk
 from aestan.stan.folding import fold_of
+from aestan.stan.products import Multiple
 
 # Summed over the rows left out. Rows shield each other, so far fewer proposals are really rejected.
 _TRIED_RISKS = (0.6, 0.3, 0.1, 0.03)
@@ -70,6 +71,8 @@ def _design(target: Target) -> Array | None:
     problem, regression = target.problem, target.regression
     fold = fold_of(problem.program, regression.coefficients) if regression else None
     if not (fold and cost.absorbs_rotation(target)) or len(fold.designs) > 1:
+        return None
+    if any(product.multiple != Multiple() for product in fold.products):
         return None
     [(name, kind)], data = fold.designs.items(), problem.data
     return np.asarray(data[name]) if name in data and kind.shape[0] in data else None

@@ -13,7 +13,7 @@ from aestan.autoencoder.reconstruction import train_reconstruction
 from aestan.common.arrays import generator
 from aestan.common.settings import Settings
 from aestan.diagnostics.weights import predicted_acceptance
-from aestan.layers import Dense, Tanh
+from aestan.layers import Dense, Subspace, Tanh
 from aestan.layers.stack import Stack
 from aestan.learning.conditioning import coupled_effects
 from aestan.learning.hierarchy import hierarchy
@@ -269,7 +269,8 @@ class _Learner:
         inward = np.linalg.solve(rows @ rows.T + 1e-12 * moves, rows) / lengths / units
         reduction, regression = self.target.reduction, self.target.regression
         centre, inward = (stack + reduction).decode(0 * moves[0]), reduction.push(inward)
-        if reduction and regression and regression.scale is not None:
-            inward[:, regression.span] /= regression.scale**2
+        for layer in reduction.layers:
+            if regression and isinstance(layer, Subspace):
+                inward[:, regression.span] /= layer.scale**2
         decode = Network(reduction.push(outward).T, centre)
         return Autoencoder(Network(inward, -inward @ centre), decode)

@@ -25,6 +25,8 @@ def decoder_for(
         fold, regression = replace(fold, prior=None), replace(regression, scale=None)
     first, last = Stack(stack.layers[:-count]), Stack(stack.layers[-count:])
     weights = _fold_weights(last, first.decode(np.zeros(latent)).size, regression)
+    if fold.prior and not fold.prior.node:
+        weights = {name: values for name, values in weights.items() if "prior" not in name}
     return Decoder(latent, [*_fragments(first), Fragment("fold", "unfolded", weights)], fold)
 
 

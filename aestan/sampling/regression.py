@@ -18,6 +18,7 @@ from aestan.stan.constraints import free_size
 from aestan.stan.folding import Fold, find_folds, fold_of
 
 _LARGEST_BASIS = 3000
+_TALL = 2  # rows per coefficient, from which forming them for their prior costs little
 # A rotation rounds each coefficient to the precision of the largest that it is mixed with.
 _WIDEST_UNITS = 1e6
 
@@ -31,7 +32,7 @@ class Regression:
     size: int
     rows: int  # of all its designs
     location: Array | None = None
-    scale: Array | None = None  # ones, where the prior's scale is a parameter
+    scale: Array | None = None  # ones, where the prior is flat or its scale is a parameter
 
     @property
     def span(self) -> slice:
@@ -52,21 +53,34 @@ def find_reduction(problem: Problem, regression: Regression, at_least: int) -> S
     """The layer from the singular vectors to the coefficients, with `at_least` so many of them."""
     fold, size = fold_of(problem.program, regression.coefficients), regression.size
     location, scale = regression.location, regression.scale
-    if not (fold and fold.prior) or location is None or scale is None:
+    is_tall = regression.rows >= _TALL * size
+    if not fold or not (fold.prior or (fold.has_fixed_prior and is_tall)):
         return None
-    # A scale that is a parameter ties every direction to the others, so none can be dropped.
-    kept = min(size, max(at_least, 1)) if fold.prior.scale_is_constant else size
+    normal = fold.prior if fold.prior and fold.prior.node else None
+    # Any other prior ties every direction to the others, so none can be dropped.
+    kept = min(size, max(at_least, 1)) if normal and normal.scale_is_constant else size
     if max(kept, min(regression.rows, size)) > _LARGEST_BASIS:
         return None
-    designs = []
+    if (design := _design(problem, fold, size)) is None:
+        return None
+    if not normal:
+        spreads = np.sqrt((design**2).mean(axis=0))
+        location, scale = np.zeros(size), 1 / np.where(spreads > 0, spreads, 1)
+    if location is None or scale is None or (basis := row_space(design * scale, kept)) is None:
+        return None
+    return Subspace(regression.start, location, scale, basis, True)
+
+
+def _design(problem: Problem, fold: Fold, size: int) -> Array | None:
+    """All that the coefficients are multiplied by, but for scalars."""
+    designs, units = [], problem.constants.normal("0", fold.units or "1", size)
     for name, kind in fold.designs.items():
         [rows] = problem.constants.integers([kind.shape[0]]) or [0]
         design = problem.constants.design(name, kind, rows, size)
-        if design is None or not np.isfinite(design).all():
+        if design is None or units is None or not np.isfinite(design).all():
             return None
-        designs.append(design * scale)
-    basis = row_space(np.vstack(designs), kept)
-    return None if basis is None else Subspace(regression.start, location, scale, basis, True)
+        designs.append(design * units[1])
+    return np.vstack(designs)
 
 
 def row_space(design: Array, at_least: int) -> Array | None:

@@ -19,8 +19,8 @@ from aestan.layers.stack import Stack
 from aestan.sampling.decoder import decoder_for, diagonalised
 from aestan.sampling.regression import Regression, find_reduction, find_regression
 from aestan.stan.emit import emit_for_sampling
-from aestan.stan.folding import DENSITY_BLOCKS, fold_of
-from aestan.stan.program import Program
+from aestan.stan.folding import fold_of
+from aestan.stan.program import DENSITY_BLOCKS, Program
 from aestan.stan.source import Source
 from aestan.stan.syntax import walk
 

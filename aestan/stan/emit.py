@@ -11,8 +11,8 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.templates import render
 from aestan.stan.constraints import decoding
-from aestan.stan.folding import DENSITY_BLOCKS, Fold
-from aestan.stan.program import OUTPUT_BLOCKS, Program
+from aestan.stan.folding import Fold
+from aestan.stan.program import DENSITY_BLOCKS, OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Declaration, Edit, edited
 
 _BLOCKS = ("functions", "data", "transformed data", *OUTPUT_BLOCKS, "model")
@@ -130,6 +130,7 @@ def _render(program: Program, decoder: Decoder, **options: Any) -> str:
         decoding=lines,
         has_jacobian=has_jacobian,
         fold=fold,
+        restored=_restored(program, fold) if fold and fold.prior else [],
         predictors=_predictors(program, fold) if fold else {},
         **options,
     )
@@ -180,14 +181,31 @@ def _fold_edits(program: Program, fold: Fold) -> list[Edit]:
             text = f"{prefix}code"
         else:
             text = f"{prefix}eta_{product.design}{rows}" if rows else f"{design} * {prefix}code"
+        if factors := product.multiple.factors:
+            text = f"({' * '.join(factors)} * ({text}))"
         edits.append(Edit(product.node.start, product.node.end, text))
-    if prior := fold.prior:
+    for alias in fold.aliases if fold.prior else ():
+        note = f"/* {alias.declared.name} is folded into the data */"
+        edits += [Edit(statement.start, statement.end, note) for statement in alias.statements]
+    if (prior := fold.prior) and prior.node:
         density = f"-0.5 * {prefix}prior_squares"
         if not prior.scale_is_constant:
             density += f" / square({prior.scale}) - rows({prefix}fold_map) * log({prior.scale})"
         text = f"({density})" if prior.node.kind == "call" else f"target += {density};"
         edits.append(Edit(prior.node.start, prior.node.end, text))
     return edits
+
+
+def _restored(program: Program, fold: Fold) -> list[str]:
+    """The variables that a fold removed, as generated quantities."""
+    p, own = program.prefix, fold.coefficients
+    multiplier = f"({found}) .* " if (found := own.type.bounds.get("multiplier")) else ""
+    kept = program.declarations("transformed parameters")
+    return [f"vector[rows({p}fold_map)] {own.name} = {multiplier}({p}fold_map * {p}code);"] + [
+        f"vector[rows({p}fold_map)] {alias.declared.name} = {program.quote(alias.value)};"
+        for alias in fold.aliases
+        if alias.declared in kept
+    ]
 
 
 def _predictors(program: Program, fold: Fold) -> dict[str, str]:

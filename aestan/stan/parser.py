@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from aestan.stan.scanner import Token
-from aestan.stan.syntax import Declaration, Node, Type
+from aestan.stan.syntax import Declaration, Function, Node, Type
 
 _LEVELS = ("?", "||", "&&", "== !=", "< <= > >=", "+ -", "* / % .* ./", "\\ %/%", "", "^ .^")
 _PRECEDENCE = {symbol: level for level, row in enumerate(_LEVELS) for symbol in row.split()}
@@ -35,6 +35,22 @@ def parse_statements(tokens: Sequence[Token]) -> list[Node]:
     except RecursionError:
         raise ParseError(parser.next) from None
     return statements
+
+
+def parse_functions(tokens: Sequence[Token]) -> dict[str, list[Function]]:
+    parser, found = _Parser(tokens), dict[str, list[Function]]()
+    while parser.next.kind != "end":
+        depth, names, name = 0, list[str](), ""
+        while parser.next.text not in ("{", ";"):
+            word, symbol = parser.advance(), parser.next.text
+            depth += (word.text in ("(", "[")) - (word.text in (")", "]"))
+            if not depth and symbol == "(":  # the last such is no tuple's
+                name, names = word.text, []
+            elif depth == 1 and word.kind == "name" and symbol in (",", ")"):
+                names.append(word.text)
+        if (body := parser.statement()).kind == "block":
+            found.setdefault(name, []).append(Function(names, list(body.children)))
+    return found
 
 
 class _Parser:
@@ -71,6 +87,8 @@ class _Parser:
             return self.declaration()
         if self.take(";"):
             return self.node("empty", "", start)
+        if self.take("return"):
+            return self.node("return", "", start, *self.listed(";"))
         if self.take("{"):
             body = []
             while not self.take("}"):

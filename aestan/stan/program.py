@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from aestan.common.errors import InputError
-from aestan.stan.parser import ParseError, parse_statements
+from aestan.stan.parser import ParseError, parse_functions, parse_statements
 from aestan.stan.scanner import Token, scan
 from aestan.stan.source import Source
-from aestan.stan.syntax import Declaration, Node
+from aestan.stan.syntax import Declaration, Function, Node
 
 CONSTANT_BLOCKS = ("data", "transformed data")
+DENSITY_BLOCKS = ("transformed parameters", "model")
 OUTPUT_BLOCKS = ("parameters", "transformed parameters", "generated quantities")
 
 
@@ -49,6 +50,15 @@ class Program:
     def quote(self, node: Node) -> str:
         """The node's text on one line, without comments."""
         return " ".join(token.text for token in scan(self.text[node.start : node.end]))
+
+    @cached_property
+    def functions(self) -> dict[str, list[Function]]:
+        """Each name's definitions. Empty if they cannot be read: they only serve to save time."""
+        try:
+            block = self.blocks.get("functions")
+            return parse_functions(block.tokens) if block else {}
+        except (ParseError, RecursionError):
+            return {}
 
     @cached_property
     def prefix(self) -> str:

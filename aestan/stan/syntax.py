@@ -64,6 +64,12 @@ class Node:
 
 
 @dataclass(frozen=True)
+class Function:
+    arguments: list[str]
+    body: list[Node]
+
+
+@dataclass(frozen=True)
 class Edit:
     start: int
     end: int
