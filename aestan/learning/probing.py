@@ -18,6 +18,7 @@ from aestan.sampling.target import BadRewrite, Target
 
 _HOPELESS = 1.0  # misfit per value
 _NUDGE, _UNCERTAIN, _NECK = 0.1, 0.2, 3.0  # in log scale
+_FARTHEST = 5.0  # SDs: no chain goes further
 _ROUGHER, _ANYWAY = 4.0, 10.0
 _ROUNDS = (120, 240, 400)
 # So short a round shows a slowness of about 2.5 even for independent draws.
@@ -83,7 +84,8 @@ def _holds_in_necks(target: Target, later: Stack, samples: Presamples) -> bool:
     """Whether the layers still whiten where an uncertain scale is far below any draw's."""
     z, parts = later.encode(samples.points), hierarchy(target)
     gauges = parts.bounded[z[:, parts.bounded].std(axis=0) > _UNCERTAIN]
-    places = z[-1] - _NECK * unit_rows(target.dimension, gauges)
+    lowest = z[:, gauges].mean(axis=0) - np.minimum(_NECK, _FARTHEST * z[:, gauges].std(axis=0))
+    places = z[-1] + (lowest - z[-1, gauges])[:, None] * unit_rows(target.dimension, gauges)
     with np.errstate(all="ignore"):
         gradients = behind(target.probe, later)(np.vstack([z[-1], places]))[1]
     sizes = (np.delete(gradients, parts.shared, axis=1) ** 2).sum(axis=1)
