@@ -5,6 +5,7 @@ from support import LINEAR, chains, linear_problem, matches
 import aestan
 from aestan import AestanWarning, InputError
 from aestan.autoencoder.network import Autoencoder, Network
+from aestan.diagnostics.agreement import agreement_of_draws
 from aestan.sampling.ae_hmc import AeHmc
 from aestan.sampling.walk import Walk
 
@@ -86,11 +87,13 @@ def test_an_orthogonal_autoencoder_gives_the_steps_of_hmc():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     q, p = np.array([[1.0, 0, -1]]), np.array([[0.5, 0.2, 0.1]])
     proposed = sampler(invertible(turn, np.array([1.0, 2, 3]))).propose(q, p, 0.1, 7)
+    before = (p**2).sum() / 2
     for _ in range(7):
         p = p - 0.05 * q @ PRECISION
         q = q + 0.1 * p
         p = p - 0.05 * q @ PRECISION
-    np.testing.assert_allclose(np.hstack(proposed[:2]), np.hstack([q, p]), atol=1e-12)
+    np.testing.assert_allclose(proposed[0], q, atol=1e-12)
+    assert proposed[1] == pytest.approx((p**2).sum() / 2 - before)
     assert proposed[2] == pytest.approx(0, abs=1e-12)
 
 
@@ -132,6 +135,16 @@ def test_paper_samples_the_slice_and_not_its_square(write):
     data, mean, sd = linear_problem(columns=4)
     fit = aestan.fit(write(LINEAR), data, method="paper", latent=4, autoencoder="pca", seed=1)
     assert matches(chains(fit, "beta"), mean, sd)
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_ae_hmc_mixes_and_agrees_with_paper(write):
+    data, mean, sd = linear_problem(columns=60)
+    options = {"latent": 5, "autoencoder": "pca", "seed": 1}
+    own, paper = (aestan.fit(write(LINEAR), data, method=m, **options) for m in ("ae-hmc", "paper"))
+    assert own.ok
+    assert agreement_of_draws(chains(own, "beta"), chains(paper, "beta")).agrees
+    assert not matches(chains(own, "beta"), mean, sd)
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")

@@ -3,6 +3,10 @@
 The paper's decoder has no output bias, so positions and momenta are taken from the centre ψ(0).
 The mass matrix is the identity times the mean variance that the code explains, which gives the
 encoder momenta on the scale of the positions that it was trained on.
+
+The ratio compares like with like: the kinetic energy is that of the decoded momentum at both ends.
+The part of a fresh momentum that the encoder drops would count as a gain of about (D − d)/2, and
+every proposal would pass until the steps were absurdly long.
 """
 
 from collections.abc import Callable
@@ -10,13 +14,14 @@ from collections.abc import Callable
 import numpy as np
 
 from aestan.autoencoder.network import Autoencoder, Network
-from aestan.common.arrays import Array
+from aestan.common.arrays import Array, generator
 from aestan.engines import base
 from aestan.engines.base import Chains
 from aestan.sampling.walk import Walk
 
 _ACCEPTANCE = 0.675
-_STEPS = (5, 15)  # drawn anew each iteration, so that no period of the dynamics is hit
+_FEWEST_STEPS, _MOST_STEPS = 4.0, 100.0
+_MOMENTA = 100
 
 
 class AeHmc:
@@ -81,15 +86,27 @@ class AeHmc:
     def propose(
         self, points: Array, momenta: Array, step_size: Array, steps: int
     ) -> tuple[Array, Array, Array]:
-        """The proposed θ and momentum, and the log of the two Gramian volume terms."""
+        """The proposed θ, the gain in kinetic energy, and the log of the Gramian volume terms."""
         shifted = self.centre + momenta
-        q, p = self.leapfrog(self.encode(points), self.encode(shifted), step_size, steps)
+        q, p = self.leapfrog(self.encode(points), first := self.encode(shifted), step_size, steps)
         volume = np.zeros(len(points))
         if self._volume_correction:
             terms = self.decoder_log_volume(np.vstack([q, p]))
             terms += self.encoder_log_volume(np.vstack([points, shifted]))
             volume = terms.reshape(2, -1).sum(axis=0)
-        return self.decode(q), self.decode(p) - self.centre, volume
+        before, after = (self.kinetic_energy(self.decode(own) - self.centre) for own in (first, p))
+        return self.decode(q), after - before, volume
+
+    def warm_up(self, walk: Walk, iterations: int) -> None:
+        """Adapts the step size, and the steps to a quarter period of the slowest direction."""
+        rng = generator(self._seed, "speeds")
+        momenta = np.sqrt(self.mass) * rng.standard_normal((_MOMENTA, len(self.centre)))
+        speeds = self.kinetic_gradient(self.encode(self.centre + momenta)).std(axis=0)
+        for done in range(0, iterations, window := max(1, iterations // 4)):
+            points = self.draw(walk, min(window, iterations - done), adapt_from=done).points
+            slowest = (self.encode(points).std(axis=(0, 1)) / speeds).max()
+            steps = np.pi / 2 * slowest / walk.step_size.mean()
+            walk.steps = float(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
 
     def draw(self, walk: Walk, draws: int, adapt_from: int | None = None) -> Chains:
         """With `adapt_from`, the number of iterations already done, the step size adapts."""
@@ -101,14 +118,15 @@ class AeHmc:
         density = self._density(walk.points)
         for iteration in range(draws):
             momenta = np.sqrt(self.mass) * rng.standard_normal(walk.points.shape)
-            steps = int(rng.integers(*_STEPS, endpoint=True))
+            # Drawn anew each iteration, so that no period of the dynamics is hit.
+            steps = round(walk.steps * rng.uniform(0.5, 1.5))
             with np.errstate(all="ignore"):
-                proposed, final, volume = self.propose(
+                proposed, gain, volume = self.propose(
                     walk.points, momenta, walk.step_size[:, None], steps
                 )
                 new_density = self._density(proposed)
                 energy = self.kinetic_energy(momenta) - density
-                new_energy = self.kinetic_energy(final) - new_density
+                new_energy = energy + gain + density - new_density
                 chance = np.nan_to_num(np.exp(np.minimum(energy - new_energy + volume, 0)))
             moves = rng.uniform(size=count) < chance
             walk.points = np.where(moves[:, None], proposed, walk.points)
@@ -118,8 +136,8 @@ class AeHmc:
             row[:, base.STEP_SIZE] = walk.step_size
             row[:, base.ENERGY] = np.where(moves, new_energy, energy)
             if adapt_from is not None:
-                gain = 4 / (adapt_from + iteration + 10) ** 0.9
-                walk.step_size = walk.step_size * np.exp(gain * (chance.mean() - _ACCEPTANCE))
+                pace = 4 / (adapt_from + iteration + 10) ** 0.9
+                walk.step_size = walk.step_size * np.exp(pace * (chance.mean() - _ACCEPTANCE))
         return Chains(points, stats, walk.step_size, walk.inv_metric)
 
 

@@ -133,7 +133,7 @@ class AeHmcDrawer(SurfaceDrawer):
 
     def warmed_up(self, z: Array, pre: Presampled | None, stream: int) -> Walk:
         walk = Walk(self.plan.stack.decode(z), np.ones(z.shape), np.full(len(z), 0.1), stream)
-        self._kernel().draw(walk, self._warmup(self.usual_warmup), adapt_from=0)
+        self._kernel().warm_up(walk, self._warmup(self.usual_warmup))
         return walk
 
     def corrected(self, z: Array, table: Array, earlier: int) -> tuple[Array, dict[str, Array]]:
