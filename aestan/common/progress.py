@@ -10,6 +10,7 @@ from contextlib import contextmanager
 class Progress:
     def __init__(self, quiet: bool, seconds: dict[str, float] | None = None) -> None:
         self.seconds = dict(seconds or {})
+        self._quiet = quiet
         self._visible = not quiet and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self.compile_seconds: Callable[[], float] = lambda: 0.0
         self._compiled = 0.0
@@ -30,6 +31,10 @@ class Progress:
             self._add(name, time.perf_counter() - began - compiling)
             if compiling:
                 self._add("compile", compiling)
+
+    def say(self, message: str) -> None:
+        if not self._quiet:
+            print("\n" * self._visible + message, file=sys.stderr, flush=True)
 
     def _add(self, name: str, seconds: float) -> None:
         self.seconds[name] = self.seconds.get(name, 0.0) + seconds

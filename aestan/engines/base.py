@@ -9,6 +9,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError
 from aestan.engines.payload import Payload
+from aestan.stan.emit import Decoder, Emitted
 from aestan.stan.program import Program
 
 # Stan's sampler columns in Stan's order, under ArviZ's names.
@@ -104,6 +105,9 @@ class Engine(Protocol):
     printed: list[str]  # the first lines of the program's print statements
     complaints: list[str]  # sentences on generated quantities that failed or are absent
     rejections: list[str]  # Stan's latest few messages from runs that had divergences
+
+    def emit(self, program: Program, decoder: Decoder) -> Emitted:
+        """The program over z, written as suits this engine."""
 
     def load(self, program: Program, data: Payload, seed: int) -> Model:
         """Raises InputError if Stan refuses the program or the data."""

@@ -1,13 +1,12 @@
 """Stan as compiled CmdStan programs.
 
-CmdStan takes and gives constrained values, and has no way to compute transformed parameters at a
-given point. So the user's program gets two companions whose one parameter is the unconstrained
-vector: one to sample and differentiate, and one for the outputs. The first is checked against the
-user's own program before it is used.
+A model needs one compile: a program whose one parameter is z, and whose data switch its layers and
+outputs. Before use it is checked against the user's own program. The embedded engine runs that, and
+finds the initial values. Only where it cannot, or differs, is the user's program compiled too.
 """
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -19,17 +18,20 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import same_density
-from aestan.engines.base import ATTEMPTS, Chains, Nuts
-from aestan.engines.cmdstan_build import executables, find_installation, require_runnable
+from aestan.engines.base import ATTEMPTS, Chains, Nuts, remember_printed
+from aestan.engines.cmdstan_build import executable, find_installation
 from aestan.engines.cmdstan_model import CompiledModel
 from aestan.engines.culprits import without_generated
-from aestan.engines.embedded import completion
+from aestan.engines.embedded import EmbeddedEngine, EmbeddedModel, completion
 from aestan.engines.inits import bounds_need
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_library import StanliError
-from aestan.stan.emit import Decoder, Emitted, emit_for_outputs, emit_for_sampling
-from aestan.stan.program import OUTPUT_BLOCKS, Program
+from aestan.stan.emit import Decoder, Emitted
+from aestan.stan.program import Program
 from aestan.stan.source import Source
+from aestan.stan.switched import Unfolded, emit_switched, switches, with_own_names
+
+_CHECKED_POINTS = 4
 
 
 class CmdStanEngine:
@@ -44,41 +46,53 @@ class CmdStanEngine:
         self.printed: list[str] = []
         self.complaints: list[str] = []
         self.rejections: list[str] = []
+        self.unfolded: Unfolded | None = None  # of the regression that will be folded
+        self.say: Callable[[str], None] = lambda _: None
         self._own: Source | None = None
 
-    def load(self, program: Program, data: Payload, seed: int) -> "CompiledModel | _Original":
+    def emit(self, program: Program, decoder: Decoder, **outputs: bool) -> Emitted:
+        emitted = emit_switched(program, decoder, self.unfolded)
+        return replace(emitted, data=emitted.data | switches(program, **outputs))
+
+    def load(self, program: Program, data: Payload, seed: int) -> "CompiledModel | Original":
         if program.is_emitted:
-            program = Program(replace(program.source, parent=self._own), is_emitted=True)
+            parent = self._own or program.source.parent
+            program = Program(replace(program.source, parent=parent), is_emitted=True)
             return CompiledModel(self, program, data, seed)
         self._own = self._own or program.source
-        return _Original(self, program, data, seed)
+        return Original(self, program, data, seed)
 
-    def compile(self, *sources: Source) -> Path:
-        """The executable of the first."""
-        began = time.perf_counter()
+    def compile(self, source: Source) -> Path:
+        began: list[float] = []
+
+        def compiling(message: str) -> None:
+            began.append(time.perf_counter())
+            self.say(message)
+
         try:
-            return executables(self.installation, list(sources))[0]
+            return executable(self.installation, source, compiling)
         finally:
-            self.compile_seconds += time.perf_counter() - began
+            self.compile_seconds += sum(time.perf_counter() - start for start in began)
 
 
-class _Original:
-    """The user's program."""
+class Original:
+    """The user's program. Nothing is compiled until it is needed."""
 
     def __init__(self, engine: CmdStanEngine, program: Program, data: Payload, seed: int) -> None:
         self._engine, self._program, self._data, self._seed = engine, program, data, seed
-        companions = (
-            emit_for_sampling(program, Decoder(1)),
-            emit_for_outputs(program, 1),
-        )
         # Generated quantities may fail, or never end, at initial values. Stan runs none there.
-        own = without_generated(program) if program.declarations("parameters") else program
-        sources = (Source(c.text, program.source.name, parent=program.source) for c in companions)
-        require_runnable(engine.compile(own.source, *sources))
-        self._own = CompiledModel(engine, own, data, seed)
-        self._first_point: Array = np.zeros(0)
+        self._bare = without_generated(program) if program.declarations("parameters") else program
+        self._checked: CompiledModel | None = None
+        self.twin: EmbeddedModel | None = None
+        with suppress(AestanError):
+            self.twin = EmbeddedEngine().load(self._bare, data, seed)
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
+        if self.twin:
+            with suppress(AestanError):  # a refusal is CmdStan's to make
+                point = self.twin.start(chain, radius, given)
+                remember_printed(self._engine.printed, "\n".join(EmbeddedEngine.printed))
+                return point
         if bounds_need(self._program, given):  # CmdStan would draw them within other bounds
             rng = np.random.default_rng([self._seed, chain])
             with suppress(StanliError):
@@ -90,51 +104,61 @@ class _Original:
         return self._own.start(chain, radius, given)
 
     def objection(self, point: Array) -> str | None:
-        return self._own.objection(point)
+        return self._flat(len(point)).objection(point)
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
-        return self._flat(points).log_density(points)
+        return self.built(points).log_density(points)
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
-        return self._flat(starts).sample(starts, inv_metric, nuts)
+        return self.built(starts).sample(starts, inv_metric, nuts)
 
     def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
-        names, values = self._outputs(self._program, points, earlier)
-        # Where the generated quantities fail, CmdStan blanks the copies of the parameters too.
-        if (failed := np.isnan(values).all(axis=1)).any():
-            kept = self._outputs(without_generated(self._program), points[failed], 0)[1]
-            values[failed, : kept.shape[1]] = kept
-        return names, values
-
-    def _outputs(self, program: Program, points: Array, earlier: int) -> tuple[list[str], Array]:
-        if not program.declarations(*OUTPUT_BLOCKS):
-            return [], np.zeros((len(points), 0))
-        companion = self._companion(emit_for_outputs(program, points.shape[1]))
         padded = points if points.shape[1] else np.zeros((len(points), 1))
-        names, values = companion.outputs(padded, earlier)
-        return [name.removeprefix(f"{program.prefix}copy_") for name in names], values
+        whole = self._flat(padded.shape[1], copies=True, generates=True)
+        names, values = whole.outputs(padded, earlier)
+        # Where the generated quantities fail, CmdStan blanks the copies of the parameters too.
+        if points.shape[1] and (failed := np.isnan(values).all(axis=1)).any():
+            kept = self._flat(points.shape[1], copies=True).outputs(points[failed], 0)[1]
+            values[failed, : kept.shape[1]] = kept
+        complaints = self._engine.complaints
+        complaints[:] = dict.fromkeys(with_own_names(self._program, text) for text in complaints)
+        return [with_own_names(self._program, name) for name in names], values
 
-    def _flat(self, points: Array) -> CompiledModel:
-        if not self._first_point.size:
-            self._first_point = points[:2]
-        return self._verified_flat
+    def built(self, points: Array) -> CompiledModel:
+        """The program over θ, checked at the first points that it is given."""
+        if not points.size:
+            return self._flat(1)
+        self._checked = self._checked or self._check(points[:_CHECKED_POINTS])
+        return self._checked
 
-    @cached_property
-    def _verified_flat(self) -> CompiledModel:
-        points = self._first_point
-        flat = self._companion(emit_for_sampling(self._program, Decoder(points.shape[1])))
-        if not same_density(self._own_density, points, flat.log_density(points)):
+    def _check(self, points: Array) -> CompiledModel:
+        flat = self._flat(points.shape[1])
+        found = flat.log_density(points)
+        with suppress(AestanError):
+            if self.twin and same_density(self.twin.log_density, points, found):
+                return flat
+        self.twin = None
+        if same_density(self._own_density, points, found):
+            return flat
+        if not self._engine.unfolded:
             raise AestanError(
                 f"aestan's rewrite of {self._program.source.name} has another density than the "
                 "program itself. Use --engine embedded, and please report this."
             )
-        return flat
+        self._engine.unfolded = None
+        return self._check(points)
+
+    @cached_property
+    def _own(self) -> CompiledModel:
+        return CompiledModel(self._engine, self._bare, self._data, self._seed)
 
     def _own_density(self, points: Array) -> tuple[Array, Array]:
         with self._own.scratch() as folder:
             table = np.array([self._own.at_point(folder, point)[1] for point in points])
         return table[:, 0], table[:, 1:]
 
-    def _companion(self, emitted: Emitted) -> CompiledModel:
-        program = Program(Source(emitted.text, parent=self._program.source), is_emitted=True)
+    def _flat(self, dimension: int, **outputs: bool) -> CompiledModel:
+        emitted = self._engine.emit(self._program, Decoder(dimension), **outputs)
+        own = self._program.source
+        program = Program(Source(emitted.text, own.name, parent=own), is_emitted=True)
         return CompiledModel(self._engine, program, self._data.plus(emitted.data), self._seed)

@@ -6,7 +6,10 @@ import re
 import shutil
 import sys
 import tempfile
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import platformdirs
@@ -66,26 +69,38 @@ def cache_folder() -> Path:
     return folder.resolve()
 
 
-def executables(installation: Installation, sources: list[Source]) -> list[Path]:
-    """Compile, in parallel, those that the cache lacks."""
-    cache = cache_folder()
-    paths = [cache / f"{_key(installation, source)}{_EXE}" for source in sources]
-    missing = {
-        path: source for path, source in zip(paths, sources, strict=True) if not path.exists()
-    }
-    with tempfile.TemporaryDirectory(prefix="build-", dir=cache) as scratch:
-        files = [Path(scratch, f"model{n}.stan") for n in range(len(missing))]
-        for file, source in zip(files, missing.values(), strict=True):
-            file.write_text(source.text, encoding="utf-8")
-        results = run_all([[sys.executable, "-X", "utf8", "-c", _COMPILE, str(f)] for f in files])
-        for file, (path, source), result in zip(files, missing.items(), results, strict=True):
+def executable(installation: Installation, source: Source, say: Callable[[str], None]) -> Path:
+    """From the cache, or else compiled into it."""
+    path = cache_folder() / f"{_key(installation, source)}{_EXE}"
+    if not path.exists():
+        say(
+            f"Compiling {(source.parent or source).name} for CmdStan, which takes a minute or so, "
+            "once. --engine embedded starts at once."
+        )
+        with tempfile.TemporaryDirectory(prefix="build-", dir=path.parent) as scratch:
+            (file := Path(scratch, "model.stan")).write_text(source.text, encoding="utf-8")
+            [result] = run_all([[sys.executable, "-X", "utf8", "-c", _COMPILE, str(file)]])
             if result.status:
                 raise _failure(source, result.output, result.killed)
+            # Windows finds a program's libraries beside it, where make has put them.
+            for library in Path(scratch).glob("*.dll"):
+                with suppress(PermissionError):  # another run is using the same one
+                    library.replace(path.with_name(library.name))
             # The name appears only now, whole: a killed build is never taken for a finished one.
             shutil.move(file.with_suffix(_EXE), path)
-    return paths
+    _let_windows_find_tbb(installation)
+    require_runnable(path)
+    return path
 
 
+def _let_windows_find_tbb(installation: Installation) -> None:
+    """As cmdstanpy does. Elsewhere a program knows where its libraries are."""
+    tbb = os.environ.get("STAN_TBB") or str(installation.path / "stan/lib/stan_math/lib/tbb")
+    if sys.platform == "win32" and tbb not in (folders := os.environ["PATH"].split(os.pathsep)):
+        os.environ["PATH"] = os.pathsep.join([tbb, *folders])
+
+
+@cache
 def require_runnable(path: Path) -> None:
     try:
         result = run_all([[str(path), "info"]])[0]

@@ -32,6 +32,7 @@ _CHATTER = re.compile(
     r"|^Informational Message: The current Metropolis(?s:.*?)^but if this warning occurs.*",
     re.M,
 )
+_POINTS_PER_PROCESS = 100
 _EXCEPTION = re.compile(r"^Exception: (?s:.*?)\(in '.*\)$", re.M)
 
 
@@ -41,7 +42,7 @@ class Builder(Protocol):
     complaints: list[str]
     rejections: list[str]
 
-    def compile(self, *sources: Source) -> Path: ...
+    def compile(self, source: Source) -> Path: ...
 
 
 class _Executable:
@@ -57,7 +58,7 @@ class _Executable:
         with tempfile.TemporaryDirectory(dir=self._folder) as folder:
             yield Path(folder)
 
-    def command(self, method: list[str], output: Path, *more_output: str) -> list[str]:
+    def command(self, method: list[str], output: Path | str, *more_output: str) -> list[str]:
         return [
             str(self._path),
             *method,
@@ -68,7 +69,7 @@ class _Executable:
     def run(self, commands: list[list[str]]) -> list[Finished]:
         """A process that was killed runs again: with the same seed, nothing is lost."""
         # Paths are relative, since CmdStan splits them at commas. Its profile.csv lands there too.
-        commands = [[word.replace(f"={self._folder}{os.sep}", "=") for word in c] for c in commands]
+        commands = [[word.replace(f"{self._folder}{os.sep}", "") for word in c] for c in commands]
         results = run_all(commands, self._folder)
         for at, result in enumerate(results):
             if result.killed:
@@ -129,7 +130,8 @@ class CompiledModel(_Executable):
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
         table = np.full((len(points), 1 + points.shape[1]), np.nan)
-        waiting = np.array_split(np.flatnonzero(np.isfinite(points).all(axis=1)), cores())
+        finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+        waiting = np.array_split(finite, min(cores(), 1 + len(finite) // _POINTS_PER_PROCESS))
         # CmdStan stops at a point that it rejects, so go on from the one after.
         while waiting := [rows for rows in waiting if len(rows)]:
             with self.scratch() as folder:
@@ -151,31 +153,32 @@ class CompiledModel(_Executable):
         return table[:, 0], table[:, 1:]
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+        """Each core has one process, which reads the data once and runs its chains in turn."""
+        groups = np.array_split(np.arange(len(starts)), min(cores(), len(starts)))
         with self.scratch() as folder:
-            folders = [folder / str(chain) for chain in range(len(starts))]
-            commands = [
-                self._sampler(folders[chain], chain, starts[chain], inv_metric[chain], nuts)
-                for chain in range(len(starts))
-            ]
+            commands = [self._sampler(folder, own, starts, inv_metric, nuts) for own in groups]
             parts = []
-            for own, metric, result in zip(folders, inv_metric, self.run(commands), strict=True):
+            for group, result in zip(groups, self.run(commands), strict=True):
                 if result.status:
                     raise self.died(result)
-                table = read_csv(own / "out.csv", len(STATS) + starts.shape[1])[1]
-                if len(table) != nuts.rows:
-                    raise ChainDied(
-                        f"A chain stopped early. Is {folder} full? {_last_words(result)}"
-                    )
-                if table[:, DIVERGING].any():
-                    for message in _EXCEPTION.findall(result.output)[-5:]:
-                        messages.remember(self.engine.rejections, placed(self.program, message))
-                adapted = {"stepsize": nuts.step_size, "inv_metric": metric}
-                if nuts.warmup:
-                    adapted = json.loads((own / "out_metric.json").read_text())
-                stats, points = np.split(table[None], [len(STATS)], axis=2)
-                step_size, metric = (np.array([adapted[key]]) for key in ("stepsize", "inv_metric"))
-                parts.append(Chains(points, stats, step_size, metric))
+                parts += [self._chain(folder, c, inv_metric[c], nuts, result) for c in group]
         return Chains.joined(parts)
+
+    def _chain(
+        self, folder: Path, chain: int, inv_metric: Array, nuts: Nuts, result: Finished
+    ) -> Chains:
+        stem = f"out_{nuts.stream + chain}"
+        table = read_csv(folder / f"{stem}.csv", len(STATS) + len(inv_metric))[1]
+        if len(table) != nuts.rows:
+            raise ChainDied(f"A chain stopped early. Is {folder} full? {_last_words(result)}")
+        if table[:, DIVERGING].any():
+            for message in _EXCEPTION.findall(result.output)[-5:]:
+                messages.remember(self.engine.rejections, placed(self.program, message))
+        adapted = {"stepsize": nuts.step_size, "inv_metric": inv_metric}
+        if nuts.warmup:
+            adapted = json.loads((folder / f"{stem}_metric.json").read_text())
+        stats, points = np.split(table[None], [len(STATS)], axis=2)
+        return Chains(points, stats, *(np.array([adapted[k]]) for k in ("stepsize", "inv_metric")))
 
     def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
         # The seed fixes the transformed data too, so we can only move along its one stream.
@@ -220,13 +223,18 @@ class CompiledModel(_Executable):
         return self.died(result)
 
     def _sampler(
-        self, folder: Path, chain: int, start: Array, inv_metric: Array, nuts: Nuts
+        self, folder: Path, chains: Array, starts: Array, inv_metric: Array, nuts: Nuts
     ) -> list[str]:
-        folder.mkdir()
-        z = self.program.declarations("parameters")[0].name
-        (folder / "init.json").write_bytes(Payload("").plus({z: start}).json())
-        (folder / "metric.json").write_bytes(Payload("").plus({"inv_metric": inv_metric}).json())
-        method = [f"id={nuts.stream + chain}", f"init={folder / 'init.json'}", "method=sample"]
+        z, ids = self.program.declarations("parameters")[0].name, nuts.stream + chains
+
+        def listed(name: str, suffix: str) -> str:
+            return ",".join(str(folder / f"{name}_{number}.{suffix}") for number in ids)
+
+        for name, key, rows in (("init", z, starts), ("metric", "inv_metric", inv_metric)):
+            for number, row in zip(ids, rows[chains], strict=True):
+                (folder / f"{name}_{number}.json").write_bytes(Payload("").plus({key: row}).json())
+        method = [f"id={ids[0]}", f"init={listed('init', 'json')}", "method=sample"]
+        method += [f"num_chains={len(ids)}"]
         method += [f"num_samples={nuts.draws}", f"num_warmup={nuts.warmup}"]
         method += [
             f"save_warmup={int(nuts.keep_warmup)}",
@@ -236,8 +244,8 @@ class CompiledModel(_Executable):
         if nuts.warmup:
             method += [f"delta={nuts.adapt_delta}", "save_metric=1"]
         method += ["algorithm=hmc", "engine=nuts", f"max_depth={nuts.max_depth}", "metric=diag_e"]
-        method += [f"metric_file={folder / 'metric.json'}", f"stepsize={float(nuts.step_size)!r}"]
-        return self.command(method, folder / "out.csv")
+        method += [f"metric_file={listed('metric', 'json')}", f"stepsize={float(nuts.step_size)!r}"]
+        return self.command(method, listed("out", "csv"))
 
 
 def read_csv(path: Path, columns: int | None = None) -> tuple[list[str], Array]:

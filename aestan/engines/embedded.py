@@ -20,6 +20,7 @@ from aestan.engines.retrace import retrace, trajectories
 from aestan.engines.stanli_library import StanliError, compiled, library
 from aestan.engines.stanli_model import Native
 from aestan.stan.columns import as_variables
+from aestan.stan.emit import Decoder, Emitted, emit_for_sampling
 from aestan.stan.program import CONSTANT_BLOCKS, OUTPUT_BLOCKS, Program
 from aestan.stan.source import Source
 from aestan.stan.syntax import Node
@@ -49,6 +50,9 @@ class EmbeddedEngine:
         self.complaints: list[str] = []
         self.rejections: list[str] = []
         self._own: tuple[Program, Program] | None = None  # as the user wrote it, and as it runs
+
+    def emit(self, program: Program, decoder: Decoder) -> Emitted:
+        return emit_for_sampling(program, decoder)
 
     def load(self, program: Program, data: Payload, seed: int) -> "EmbeddedModel":
         for word, feature in _TYPES_LACKING:
@@ -92,7 +96,7 @@ class EmbeddedEngine:
 
 class EmbeddedModel:
     def __init__(self, engine: EmbeddedEngine, program: Program, data: Payload, seed: int) -> None:
-        self._engine, self.program, self._data, self._seed = engine, program, data, seed
+        self.engine, self.program, self._data, self._seed = engine, program, data, seed
         self._native = Native(program, data, seed)
         self._fast = FastMode(program, data, seed, self._native)
         self._reported: set[str] = set()
@@ -136,7 +140,7 @@ class EmbeddedModel:
             cause = re.sub(r"^chain \d+: ", "", str(error))
             raise ChainDied(f"A chain of {self.program.source.name} died: {cause}") from None
         if run.stats[..., DIVERGING].any():
-            noted = self._engine.rejections
+            noted = self.engine.rejections
             if count := trajectories(self.program, run, self._divergent_runs):
                 retrace(run, count, lambda at: self._log_density(at, True, noted), nuts.stream)
             self._divergent_runs += 1
@@ -150,7 +154,7 @@ class EmbeddedModel:
                 recur = _in_outputs(points[[*[row] * 20, *list(failures)[:100]]])
                 self._stop_unless_rejection(message, recur)
                 self._reported.add(gist(message))
-                messages.complain(self._engine.complaints, self._placed(message, recur))
+                messages.complain(self.engine.complaints, self._placed(message, recur))
         if rows := list(failures):
             kept = self._without_generated.outputs(points[rows], 0)[0]
             values[rows, : kept.shape[1]] = kept

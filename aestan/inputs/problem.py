@@ -16,7 +16,6 @@ from aestan.common.errors import InputError
 from aestan.common.settings import Settings
 from aestan.engines.base import Engine, Model, ProgramError
 from aestan.engines.choice import choose_engine
-from aestan.engines.cmdstan_build import BrokenToolchain
 from aestan.engines.constants import Constants
 from aestan.engines.embedded import check_syntax
 from aestan.engines.payload import Payload
@@ -43,6 +42,7 @@ class Problem:
     seed: int
     parameters: int  # declared values, which is at least the unconstrained dimension
     columns: int
+    stand_in: "Problem | None" = None  # on the embedded engine, where that agrees with CmdStan
 
 
 def read_program(model: str | os.PathLike[str]) -> Program:
@@ -78,17 +78,7 @@ def load_problem(
 
     engine = choose_engine("embedded" if settings.method == "ae-hmc" else settings.engine, notes)
     payload = Payload(origin).plus(values)
-    try:
-        model = engine.load(program, payload, settings.seed)
-    except BrokenToolchain as error:
-        if settings.engine != "auto":
-            raise
-        notes.append(
-            "The embedded engine ran, since CmdStan cannot build or start programs here "
-            f"({str(error).splitlines()[-2].strip():.200}). --engine cmdstan shows the details."
-        )
-        engine = choose_engine("embedded", notes)
-        model = engine.load(program, payload, settings.seed)
+    model = engine.load(program, payload, settings.seed)
     return Problem(
         program, values, payload, constants, engine, model, settings.seed, parameters, columns
     )
@@ -103,7 +93,7 @@ def with_cases(problem: Problem, count: str, cases: Array) -> Problem:
                 data[found.name] = data[found.name].take(cases, axis)
     payload = Payload(problem.payload.origin).plus(data)
     model = problem.engine.load(problem.program, payload, problem.seed)
-    return replace(problem, data=data, payload=payload, model=model)
+    return replace(problem, data=data, payload=payload, model=model, stand_in=None)
 
 
 def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]) -> Array:

@@ -18,6 +18,7 @@ from aestan.inputs.data import DataSource
 from aestan.inputs.problem import Inits, initial_points, load_problem, read_program
 from aestan.output.result import Fit
 from aestan.pipeline.fitting import fit
+from aestan.pipeline.loading import built
 from aestan.pipeline.supervision import FilePath
 from aestan.sampling.plan import STAN_WARMUP
 from aestan.stan.columns import as_table, as_variables, select
@@ -141,6 +142,7 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
     began = time.perf_counter()
     problem = load_problem(read_program(model), data, settings, [])
     starts = initial_points(problem, inits, settings.chains, [])
+    problem = built(problem, starts, settings, [])
     points, stats = np.zeros((settings.chains, settings.draws, 0)), {}
     if starts.size:
         warmup = STAN_WARMUP if settings.warmup is None else settings.warmup

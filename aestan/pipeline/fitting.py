@@ -10,9 +10,10 @@ from aestan.common.progress import Progress
 from aestan.common.settings import checked_settings
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
-from aestan.inputs.problem import Inits, Problem, initial_points, load_problem, read_program
+from aestan.inputs.problem import Inits, Problem, initial_points, read_program
 from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
+from aestan.pipeline.loading import built, opened
 from aestan.pipeline.supervision import FilePath, finish, surroundings
 from aestan.sampling.target import find_target
 from aestan.stan.constraints import free_size
@@ -66,12 +67,12 @@ def fit(
     progress, notes = Progress(quiet), list[str]()
     with surroundings(output, scheduler, inputs=(model, data, inits)) as (path, client):
         with progress.stage("load"):
-            problem = load_problem(read_program(model), data, settings, notes)
-            progress.compile_seconds = lambda: problem.engine.compile_seconds
+            problem = opened(read_program(model), data, settings, progress, notes)
             layout, observed = lay_out(problem, labels, notes)
             starts = initial_points(problem, inits, settings.chains, notes)
             if settings.autoencoder != "pca" and (settings.latent or settings.approximate):
                 import_in_background()
+            problem = built(problem, starts, settings, notes)
             if (settings.latent or 0) > starts.shape[1] > 0:
                 notes.append(f"--latent {latent} was lowered to the {starts.shape[1]} parameters.")
             target = find_target(problem, starts.shape[1], settings.latent)

@@ -1,6 +1,7 @@
 """The stages in order, from wherever a run's record stands."""
 
 from dataclasses import replace
+from functools import partial
 
 from aestan.common.errors import AestanError, InputError
 from aestan.engines.base import ChainDied
@@ -25,13 +26,17 @@ def through_stages(job: Job, record: Record) -> Record:
     result = attempt(job, target, plan, record)
     while pre and not record.draws:  # draws that the user already has are never replaced
         outcome = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats)
-        if not (safer := next_plan(job.method.fallbacks, outcome)):
+        if not (safer := target.quickly(partial(_safer, job, outcome))):
             break
         again = record.at(walk=None, pending=(), stays=result.state.stays)
         earlier, result = result, attempt(job, target, safer, again)
         if safer.stan_adapts and is_plainly_better(earlier.verdict, result.verdict):
             return earlier
     return result
+
+
+def _safer(job: Job, outcome: Outcome, target: Target) -> Plan | None:
+    return next_plan(job.method.fallbacks, replace(outcome, target=target))
 
 
 def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Record:

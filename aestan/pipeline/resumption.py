@@ -9,8 +9,9 @@ from aestan.common.progress import Progress
 from aestan.common.settings import whole_number
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
-from aestan.inputs.problem import Problem, load_problem, read_program
+from aestan.inputs.problem import Problem, read_program
 from aestan.output.result import Fit
+from aestan.pipeline.loading import built, opened
 from aestan.pipeline.supervision import FilePath, announced, finish, surroundings
 from aestan.sampling.regression import find_regression
 from aestan.stan.scanner import scan
@@ -48,8 +49,7 @@ def resume(
         record = replace(record, settings=replace(record.settings, draws=wanted))
         progress = Progress(quiet, record.account.seconds)
         with progress.stage("load"):
-            problem = _same_problem(record, path, model, data)
-            progress.compile_seconds = lambda: problem.engine.compile_seconds
+            problem = _same_problem(record, path, model, data, progress)
             if state.regression or state.reduction:
                 record = record.at(regression=find_regression(problem))
         if record.account.complete and wanted == done:
@@ -60,7 +60,9 @@ def resume(
         return finish(problem, record, progress, path, client, own_output=stored == path)
 
 
-def _same_problem(record: Record, file: Path, model: FilePath | None, data: DataSource) -> Problem:
+def _same_problem(
+    record: Record, file: Path, model: FilePath | None, data: DataSource, progress: Progress
+) -> Problem:
     account = record.account
     remedy = "Restore it, name the original with --{}, or start a new fit."
     model = model or _moved_with(file, account.model_path, "model")
@@ -74,12 +76,12 @@ def _same_problem(record: Record, file: Path, model: FilePath | None, data: Data
     if data is None and account.data_fingerprint != fingerprint({}):
         raise InputError(f"{file} was fitted to data from Python. Give the same again, as --data.")
     settings = replace(record.settings, engine=account.engine)
-    problem = load_problem(program, data, settings, account.notes)
+    problem = opened(program, data, settings, progress, account.notes)
     if fingerprint(problem.data) != account.data_fingerprint:
         raise InputError(
             f"{problem.payload.origin} has changed since {file} was made. {remedy.format('data')}"
         )
-    return problem
+    return built(problem, record.state.starts, settings, account.notes)
 
 
 def _moved_with(file: Path, stored: str, role: str) -> Path:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.common.errors import InputError
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
 from aestan.diagnostics import modes
@@ -67,15 +68,17 @@ def presampled(job: Job, target: Target, starts: Array) -> tuple[Presampled, tup
     stays: list[Array] = []
     with job.progress.stage("pre-sample"):
         starts = target.reduction.encode(starts)
-        pre = presample(
-            target, starts, job.settings, lambda draws: stays.append(modes.stays(draws))
+        pre = target.quickly(
+            lambda own: presample(
+                own, starts, job.settings, lambda draws: stays.append(modes.stays(draws))
+            )
         )
     return pre, tuple(stays)
 
 
 def learned(job: Job, target: Target, pre: Presampled) -> Plan:
     with job.progress.stage("train"):
-        return job.method.plan(target, pre, job.settings)
+        return target.quickly(lambda own: job.method.plan(own, pre, job.settings))
 
 
 def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer, Array]:
@@ -208,7 +211,7 @@ def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
 
     def density(points: Array) -> Array:
         """In the sampled coordinates, where a funnel's neck is not high."""
-        own = job.problem.model.log_density(state.reduction.decode(points), gradients=False)[0]
+        own = _quick_density(job, state.reduction.decode(points))
         with np.errstate(all="ignore"):
             return own + stack.path(stack.encode(points)).log_factor
 
@@ -225,7 +228,15 @@ def _has_unseen_peak(job: Job, theta: Array) -> bool:
         return False
     target = Target(job.problem, size := theta.shape[2])
     columns = np.arange(size) if size <= _MOST_WALKED else hierarchy(target).shared
-    return modes.has_unseen_peak(theta, columns, lambda at: target.probe(at, gradients=False)[0])
+    return modes.has_unseen_peak(theta, columns, partial(_quick_density, job))
+
+
+def _quick_density(job: Job, theta: Array) -> Array:
+    target = Target(job.problem.stand_in or job.problem, theta.shape[1])
+    try:
+        return target.probe(theta, gradients=False)[0]
+    except InputError:  # the stand-in lacks something that only these points reach
+        return replace(target, problem=job.problem).probe(theta, gradients=False)[0]
 
 
 def _spots(draws: Array) -> Array:

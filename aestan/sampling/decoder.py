@@ -10,24 +10,42 @@ from aestan.layers.layer import PER_PRODUCT
 from aestan.layers.stack import Stack
 from aestan.sampling.regression import Regression
 from aestan.stan.emit import Decoder, Fragment
-from aestan.stan.folding import fold_of
+from aestan.stan.folding import Fold, fold_of
 from aestan.stan.program import Program
+from aestan.stan.switched import Unfolded
 
 
 def decoder_for(
     program: Program, stack: Stack, latent: int, regression: Regression | None
 ) -> Decoder:
     count = folded_layers(stack, latent, regression)
-    fold = fold_of(program, regression.coefficients) if regression and count else None
+    fold = _usable_fold(program, regression) if count else None
     if not (regression and fold):
-        return Decoder(latent, _fragments(stack))
-    if fold.prior is None or regression.scale is None:
-        fold, regression = replace(fold, prior=None), replace(regression, scale=None)
+        return Decoder(latent, _fragments(stack, latent))
+    if fold.prior is None:
+        regression = replace(regression, scale=None)
     first, last = Stack(stack.layers[:-count]), Stack(stack.layers[-count:])
     weights = _fold_weights(last, first.decode(np.zeros(latent)).size, regression)
     if fold.prior and not fold.prior.node:
         weights = {name: values for name, values in weights.items() if "prior" not in name}
-    return Decoder(latent, [*_fragments(first), Fragment("fold", "unfolded", weights)], fold)
+    fragments = [*_fragments(first, latent), Fragment("fold", "unfolded", weights)]
+    return Decoder(latent, fragments, fold)
+
+
+def unfolded(program: Program, regression: Regression | None) -> Unfolded | None:
+    fold, prior = _usable_fold(program, regression), {}
+    if not (regression and fold):
+        return None
+    if fold.prior and regression.scale is not None and regression.location is not None:
+        scale = 1 / regression.scale
+        prior = {"prior_scale": scale, "prior_shift": -regression.location * scale}
+    return Unfolded(fold, regression.span, prior)
+
+
+def _usable_fold(program: Program, regression: Regression | None) -> Fold | None:
+    if not (regression and (fold := fold_of(program, regression.coefficients))):
+        return None
+    return replace(fold, prior=None) if regression.scale is None else fold
 
 
 def folded_layers(stack: Stack, latent: int, regression: Regression | None) -> int:
@@ -57,8 +75,12 @@ def diagonalised(stack: Stack, latent: int, regression: Regression | None) -> St
     return Stack((Dense(np.linalg.eigh(standard @ standard.T)[1], np.zeros(latent)),))
 
 
-def _fragments(stack: Stack) -> list[Fragment]:
-    return [Fragment(f"layers/{one.kind}", one.output, one.weights()) for one in stack.layers]
+def _fragments(stack: Stack, latent: int) -> list[Fragment]:
+    path = stack.path(np.zeros(latent))
+    return [
+        Fragment(f"layers/{layer.kind}", layer.output, layer.weights(), result.size)
+        for layer, result in zip(stack.layers, [*path.inputs, path.end][1:], strict=True)
+    ]
 
 
 def _alone_on_coefficients(last: Stack, regression: Regression) -> Subspace | None:

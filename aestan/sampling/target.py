@@ -4,12 +4,14 @@ Its own vector is u: the unconstrained θ, or the reduced one where a regression
 """
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from aestan.common.arrays import Array, generator
+from aestan.common.arrays import Array, Result, generator
 from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import Evaluation, same_density
 from aestan.engines.base import Model, ProgramError
@@ -18,7 +20,6 @@ from aestan.inputs.problem import Problem, with_cases
 from aestan.layers.stack import Stack
 from aestan.sampling.decoder import decoder_for, diagonalised
 from aestan.sampling.regression import Regression, find_reduction, find_regression
-from aestan.stan.emit import emit_for_sampling
 from aestan.stan.folding import fold_of
 from aestan.stan.program import DENSITY_BLOCKS, Program
 from aestan.stan.source import Source
@@ -95,6 +96,13 @@ class Target:
         except ProgramError:
             return np.full(len(points), np.nan), np.full(points.shape, np.nan)
 
+    def quickly(self, work: Callable[["Target"], Result]) -> Result:
+        """For many small calls on which no draw rests. The engine itself tells of errors."""
+        if self.problem.stand_in:
+            with suppress(AestanError):
+                return work(replace(self, problem=self.problem.stand_in))
+        return work(self)
+
     def unreduced(self) -> "Target":
         return replace(self, reduction=Stack()) if self.reduction else self
 
@@ -122,7 +130,7 @@ class Target:
         if not whole:
             return Loaded(problem.model, problem.program, problem.payload, problem, whole)
         decoder = decoder_for(problem.program, whole, latent, self.regression)
-        emitted = emit_for_sampling(problem.program, decoder)
+        emitted = problem.engine.emit(problem.program, decoder)
         program = Program(Source(emitted.text, parent=problem.program.source), is_emitted=True)
         data = problem.payload.plus(emitted.data)
         try:

@@ -25,6 +25,7 @@ class Fragment:
     template: str
     output: str
     weights: Mapping[str, Array]
+    size: int = 0  # of a layer's result
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Decoder:
 
 @dataclass(frozen=True)
 class Emitted:
-    """`text` depends on no size or weight, so one compiled program serves every round."""
+    """`text` depends on no size or weight."""
 
     text: str
     data: dict[str, Any]
@@ -56,35 +57,39 @@ class _OwnNames:
 
 def emit_for_sampling(program: Program, decoder: Decoder) -> Emitted:
     """The weights are data, and generated quantities wait for the corrected draws."""
-    return _with_weights_as_data(program, decoder, copies=None)
-
-
-def emit_for_outputs(program: Program, dimension: int) -> Emitted:
-    """Every variable as a generated quantity of θ, with the parameters under our prefix."""
-    copies = program.declarations("parameters", "transformed parameters")
-    return _with_weights_as_data(program, Decoder(max(dimension, 1)), copies)
+    lines, data = as_data(_named_weights(program, decoder))
+    return Emitted(_lean(program, decoder, as_data=lines), data)
 
 
 def emit_for_export(program: Program, decoder: Decoder, header: list[str]) -> str:
     """A whole program with the weights written in, for any Stan interface."""
-    lines = ["// The decoder's size and weights."]
+    lines, p = ["// The decoder's size and weights."], program.prefix
     for name, array in _named_weights(program, decoder).items():
         lines += _written_in(name, array)
-    header = [line for paragraph in header for line in textwrap.wrap(paragraph, 96)]
-    return _render(program, decoder, as_data=[], written_in=lines, header=header, copies=[])
+    return _lean(
+        program,
+        decoder,
+        written_in=lines,
+        header=[line for paragraph in header for line in textwrap.wrap(paragraph, 96)],
+        generates=True,
+        restored=restored(program, decoder.fold, f"{p}fold_map * {p}code"),
+    )
 
 
-def _with_weights_as_data(
-    program: Program, decoder: Decoder, copies: list[Declaration] | None
-) -> Emitted:
+def as_data(weights: Mapping[str, Array]) -> tuple[list[str], dict[str, Any]]:
+    """The lines that declare these arrays, and the data with their sizes."""
     data: dict[str, Any] = {}
     lines = []
-    for name, array in _named_weights(program, decoder).items():
+    for name, array in weights.items():
         sizes = [f"{name}_{axis}" for axis in ("rows", "cols")[: array.ndim]]
         data |= {name: array, **dict(zip(sizes, array.shape, strict=True))}
         lines += [*(f"int {size};" for size in sizes), f"{_type(array, sizes)} {name};"]
-    text = _render(program, decoder, as_data=lines, written_in=[], header=[], copies=copies)
-    return Emitted(text, data)
+    return lines, data
+
+
+def fragment_lines(template: str, has: set[str], p: str, stem: str, x: str, y: str) -> list[str]:
+    names = {"x": x, "y": y, "my": _OwnNames(stem), "log_jacobian": f"{p}log_jacobian"}
+    return render(f"{template}.stan.j2", p=p, has=has, **names).splitlines()
 
 
 def _numbered(decoder: Decoder) -> list[tuple[Fragment, str, str]]:
@@ -105,35 +110,52 @@ def _named_weights(program: Program, decoder: Decoder) -> dict[str, Array]:
     return weights
 
 
-def _render(program: Program, decoder: Decoder, **options: Any) -> str:
-    fold, p = decoder.fold, program.prefix
+def _lean(program: Program, decoder: Decoder, **options: Any) -> str:
+    """With the decoder's own layers and no others."""
+    p = program.prefix
     lines, x = list[str](), f"{p}z"
     for fragment, stem, output in _numbered(decoder):
-        names = {"x": x, "y": p + output, "my": _OwnNames(p + stem), "has": set(fragment.weights)}
-        text = render(f"{fragment.template}.stan.j2", p=p, log_jacobian=f"{p}log_jacobian", **names)
-        lines, x = lines + text.splitlines(), p + output
+        lines += fragment_lines(
+            fragment.template, set(fragment.weights), p, p + stem, x, p + output
+        )
+        x = p + output
     has_jacobian = any(line.startswith(f"{p}log_jacobian") for line in lines)
+    if lines and _decoded(program, decoder.fold) and not options.get("generates"):
+        lines, x = lines + _detached(x, f"{p}theta"), f"{p}theta"
+    return render_program(program, decoder.fold, lines, x, has_jacobian=has_jacobian, **options)
 
-    absent = fold.coefficients if fold and fold.prior else None
-    if decoded := [found for found in program.declarations("parameters") if found is not absent]:
-        if decoder.fragments and options["copies"] is None:
-            lines, x = lines + _detached(x, f"{p}theta"), f"{p}theta"
-        lines += ["// Constrain each parameter as it was declared.", f"int {p}at = 0;"]
-        lines += decoding(decoded, p, x)
-    edits = _parameter_edits(program, absent) + (_fold_edits(program, fold) if fold else [])
-    blocks = program.blocks
+
+def render_program(
+    program: Program,
+    fold: Fold | None,
+    lines: list[str],
+    theta: str,
+    edits: Sequence[Edit] = (),
+    **options: Any,
+) -> str:
+    """The user's program behind the `lines`, which declare the unconstrained vector `theta`."""
+    p, blocks = program.prefix, program.blocks
+    if decoded := _decoded(program, fold):
+        lines = [*lines, "// Constrain each parameter as it was declared.", f"int {p}at = 0;"]
+        lines += decoding(decoded, p, theta)
+    edits = [*edits, *_parameter_edits(program, decoded)]
+    edits += _fold_edits(program, fold) if fold else []
+    optional = ("as_data", "written_in", "header", "functions", "generates", "switched")
     return render(
         "program.stan.j2",
         p=p,
         user={name: _body(program, name, edits) for name in _BLOCKS},
         lead={name: blocks[name].lead if name in blocks else "" for name in _BLOCKS},
         decoding=lines,
-        has_jacobian=has_jacobian,
         fold=fold,
-        restored=_restored(program, fold) if fold and fold.prior else [],
         predictors=_predictors(program, fold) if fold else {},
-        **options,
+        **dict.fromkeys(optional, "") | options,
     )
+
+
+def _decoded(program: Program, fold: Fold | None) -> list[Declaration]:
+    absent = fold.coefficients if fold and fold.prior else None
+    return [found for found in program.declarations("parameters") if found is not absent]
 
 
 def _detached(vector: str, name: str) -> list[str]:
@@ -153,7 +175,7 @@ def _body(program: Program, name: str, edits: list[Edit]) -> str:
     return (f"  {first.strip()}\n{rest}" if first.strip() else rest).strip("\n")
 
 
-def _parameter_edits(program: Program, absent: Declaration | None) -> list[Edit]:
+def _parameter_edits(program: Program, decoded: list[Declaration]) -> list[Edit]:
     """The declarations lose their constraints, which the decoding applies instead."""
     return [
         Edit(
@@ -161,7 +183,7 @@ def _parameter_edits(program: Program, absent: Declaration | None) -> list[Edit]
             statement.end,
             " ".join(
                 f"/* {found.name} is folded into the data */"
-                if found is absent
+                if found not in decoded
                 else f"{found.type.unconstrained()} {found.name};"
                 for found in statement.declared
             ),
@@ -196,12 +218,14 @@ def _fold_edits(program: Program, fold: Fold) -> list[Edit]:
     return edits
 
 
-def _restored(program: Program, fold: Fold) -> list[str]:
+def restored(program: Program, fold: Fold | None, unconstrained: str) -> list[str]:
     """The variables that a fold removed, as generated quantities."""
+    if not (fold and fold.prior):
+        return []
     p, own = program.prefix, fold.coefficients
     multiplier = f"({found}) .* " if (found := own.type.bounds.get("multiplier")) else ""
     kept = program.declarations("transformed parameters")
-    return [f"vector[rows({p}fold_map)] {own.name} = {multiplier}({p}fold_map * {p}code);"] + [
+    return [f"vector[rows({p}fold_map)] {own.name} = {multiplier}({unconstrained});"] + [
         f"vector[rows({p}fold_map)] {alias.declared.name} = {program.quote(alias.value)};"
         for alias in fold.aliases
         if alias.declared in kept
