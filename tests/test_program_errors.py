@@ -6,10 +6,9 @@ from support import chains, loaded, matches
 
 import aestan
 from aestan import InputError
-from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGING, Nuts, ProgramError
 from aestan.engines.cmdstan_build import BrokenToolchain, Installation, _key, require_runnable
-from aestan.inputs.problem import initial_points, load_problem, read_program
+from aestan.inputs.problem import initial_points
 from aestan.stan.columns import as_variables
 from aestan.stan.source import Source, read_source
 
@@ -149,11 +148,12 @@ def test_initial_values_beside_empty_and_nested_parameters(write):
 def test_auto_does_without_a_broken_toolchain(write, cmdstan, monkeypatch, tmp_path):
     monkeypatch.setenv("AESTAN_CACHE", str(tmp_path))
     monkeypatch.setenv("MAKE", str(tmp_path / "no-make"))
-    program, notes = read_program(write("parameters { real a; }")), []
-    assert load_problem(program, None, Settings(1), notes).engine.name == "embedded"
-    assert "CmdStan cannot build" in notes[0]
+    model = write("parameters { real a; } model { a ~ std_normal(); }")
+    fit = aestan.fit(model, seed=1)
+    assert fit._record.account.engine == "embedded"
+    assert "CmdStan cannot build" in fit._record.account.notes[0]
     with pytest.raises(BrokenToolchain, match="no-make"):
-        load_problem(program, None, Settings(1, engine="cmdstan"), [])
+        aestan.fit(model, engine="cmdstan")
 
 
 @pytest.mark.parametrize("content", ["#!/bin/sh\necho no libtbb; exit 127", ""], ids=range(2))

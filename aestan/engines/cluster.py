@@ -31,6 +31,10 @@ _loaded: OrderedDict[str, tuple[Engine, Model]] = OrderedDict()
 _loading = Lock()
 
 
+class SchedulerLost(AestanError):
+    """No plan can do without it, unlike a chain that died."""
+
+
 @dataclass(frozen=True)
 class Shipment:
     """All that a worker needs to build the model."""
@@ -77,31 +81,15 @@ class ClusterSampler:
             warnings.filterwarnings("ignore", "Sending large graph")
             # A task, not scattered data: the scheduler can make it again if its worker dies.
             key = f"aestan-model-{self._key}"
-            self._shipment = self._watched(lambda: client.submit(_keep, shipment, key=key))
+            self._shipment = watched(client, lambda: client.submit(_keep, shipment, key=key))
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
-        results = self._watched(lambda: self._gathered(starts, inv_metric, nuts))
+        results = watched(self._client, lambda: self._gathered(starts, inv_metric, nuts))
         for message in (message for _, rejections in results for message in rejections):
             remember(self._rejections, message)
         return Chains.joined([chains for chains, _ in results])
 
-    def _watched(self, work: Callable[[], Result]) -> Result:
-        """Without its scheduler, a call of Dask's may raise anything, or never return."""
-        running = in_background(work)
-        while self._client.status == "running":
-            if wait([running], timeout=0.1).done:
-                lost = isinstance(running.exception(), CancelledError | OSError)
-                if lost or self._client.status != "running":
-                    break
-                return running.result()
-        raise AestanError(
-            "The Dask scheduler has stopped, or its client was closed. "
-            "Start it again, or leave out --scheduler."
-        )
-
     def _gathered(self, starts: Array, inv_metric: Array, nuts: Nuts) -> list[_Sampled]:
-        from distributed import KilledWorker
-
         tasks = [
             self._client.submit(
                 _sample,
@@ -114,28 +102,50 @@ class ClusterSampler:
             )
             for chain in range(len(starts))
         ]
-        try:
-            for task in tasks:
-                while not task.done():
-                    try:
-                        task.exception(timeout=1)
-                    except TimeoutError:
-                        self._require_workers()
-            for task in tasks:
-                if isinstance(error := task.exception(), KilledWorker | OSError | ImportError):
-                    raise ChainDied(f"The cluster could not run a chain: {error}")
-            return list(self._client.gather(tasks))
-        finally:
-            for task in tasks:
-                task.release()
+        return gathered(self._client, tasks)
 
-    def _require_workers(self) -> None:
-        try:
-            self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise ChainDied(
-                f"The cluster has had no worker for {_WORKER_SECONDS} s. Start `dask worker`."
-            ) from None
+
+def watched(client: Any, work: Callable[[], Result]) -> Result:
+    """Without its scheduler, a call of Dask's may raise anything, or never return."""
+    running = in_background(work)
+    while client.status == "running":
+        if wait([running], timeout=0.1).done:
+            lost = isinstance(running.exception(), CancelledError | OSError)
+            if lost or client.status != "running":
+                break
+            return running.result()
+    raise SchedulerLost(
+        "The Dask scheduler has stopped, or its client was closed. "
+        "Start it again, or leave out --scheduler."
+    )
+
+
+def gathered(client: Any, tasks: list[Any]) -> list[Any]:
+    from distributed import KilledWorker
+
+    try:
+        for task in tasks:
+            while not task.done():
+                try:
+                    task.exception(timeout=1)
+                except TimeoutError:
+                    _require_workers(client)
+        for task in tasks:
+            if isinstance(error := task.exception(), KilledWorker | OSError | ImportError):
+                raise ChainDied(f"The cluster could not run a chain: {error}")
+        return list(client.gather(tasks))
+    finally:
+        for task in tasks:
+            task.release()
+
+
+def _require_workers(client: Any) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise ChainDied(
+            f"The cluster has had no worker for {_WORKER_SECONDS} s. Start `dask worker`."
+        ) from None
 
 
 def _keep(shipment: Shipment) -> Shipment:

@@ -23,6 +23,10 @@ class Covariance(ABC):
     def multiply(self, rows: Array) -> Array:
         """Return rows · C."""
 
+    def times(self, vector: Array) -> Array:
+        """Return C · vector."""
+        return np.asarray(self.multiply(vector[None])[0])
+
 
 class DiagonalCovariance(Covariance):
     """Independent components."""
@@ -70,6 +74,10 @@ class DenseCovariance(Covariance):
 
     def multiply(self, rows: Array) -> Array:
         return np.asarray(rows @ self._factor @ self._factor.T)
+
+    def times(self, vector: Array) -> Array:
+        half = linalg.blas.dtrmv(self._factor, vector, lower=True, trans=1)
+        return np.asarray(linalg.blas.dtrmv(self._factor, half, lower=True))
 
 
 class LowRankCovariance(Covariance):

@@ -11,11 +11,25 @@ from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 
 
+@dataclass
+class Tally:
+    """How one function has fared."""
+
+    calls: int = 0
+    failures: int = 0
+    first_failure: str = ""
+
+    def add(self, later: "Tally") -> None:
+        self.calls += later.calls
+        self.failures += later.failures
+        self.first_failure = self.first_failure or later.first_failure
+
+
 class Guarded:
     """A function of the unknowns that must return `shape`, and may fail."""
 
     def __init__(
-        self, name: str, function: Callable[[Array], ArrayLike], shape: tuple[int, ...] = ()
+        self, name: str, function: Callable[[Array], ArrayLike] | None, shape: tuple[int, ...] = ()
     ) -> None:
         if not callable(function):
             raise InputError(
@@ -23,15 +37,13 @@ class Guarded:
             )
         self.name = name
         self.shape = shape
-        self.calls = 0
-        self.failures = 0
-        self.first_failure = ""
+        self.tally = Tally()
         self.first_error: Exception | None = None
         self._function = function
 
     def __call__(self, field: Array) -> Array | None:
         """Return None where the function raises, or gives NaN or an infinity that is no zero."""
-        self.calls += 1
+        self.tally.calls += 1
         try:
             # A function that works in place must not move the chain.
             returned = self._function(field.copy())
@@ -57,9 +69,9 @@ class Guarded:
         return value.astype(np.float64)
 
     def _record(self, failure: str, error: Exception | None) -> None:
-        if not self.failures:
-            self.first_failure, self.first_error = failure, error
-        self.failures += 1
+        if not self.tally.failures:
+            self.tally.first_failure, self.first_error = failure, error
+        self.tally.failures += 1
 
 
 @dataclass(frozen=True)

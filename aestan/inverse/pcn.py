@@ -1,43 +1,42 @@
 """Preconditioned Crank-Nicolson (Cotter, Roberts, Stuart and White, 2013)."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 from aestan.common.arrays import Array
-from aestan.inverse.chains import Chain, Randomness, Sampler, State, run
-from aestan.inverse.metropolis import StepSize, accepts
+from aestan.inverse.chains import Chain, DrawNoise, Kernel, Rates, State, end_tuning, start_tuning
+from aestan.inverse.model import Model
+from aestan.inverse.runner import Runner
 
 _TARGET_ACCEPTANCE = 0.25
 
 
-class Pcn:
+@dataclass(frozen=True)
+class Pcn(Kernel):
     """Propose u* = m + ρ(u − m) + βξ, with ξ ~ N(0, C).
 
     The proposal is reversible for the prior N(m, C), so the likelihood ratio alone decides.
     """
 
-    def __init__(self, mean: Array, log_likelihood: Callable[[Array], float]) -> None:
-        self.step = StepSize(_TARGET_ACCEPTANCE)
-        self._mean = mean
-        self._log_likelihood = log_likelihood
+    @property
+    def targets(self) -> dict[str, float]:
+        return {"step_size": _TARGET_ACCEPTANCE}
 
-    def __call__(self, state: State, randomness: Randomness) -> tuple[State, dict[str, float]]:
-        shrunk = self._mean + self.step.rho * (state.position - self._mean)
-        position = shrunk + self.step.beta * randomness.noise()
-        proposal = State(position, self._log_likelihood(position))
+    def prior(self, model: Model) -> tuple[Array, DrawNoise]:
+        """The mean, and the source of ξ, in the space where the chain moves."""
+        return model.prior.mean, model.covariance.draw
+
+    def __call__(self, model: Model, chain: Chain) -> Rates:
+        state, step, (mean, draw) = chain.state, chain.steps["step_size"], self.prior(model)
+        shrunk = mean + step.rho * (state.position - mean)
+        position = shrunk + step.beta * chain.randomness.noise(draw)
+        proposal = State(position, model.cheap(self.decode(position)))
         log_ratio = proposal.log_likelihood - state.log_likelihood
-        self.step.update(log_ratio)
-        accepted = accepts(log_ratio, randomness.rng)
-        return proposal if accepted else state, {"acceptance_rate": accepted}
+        return {"acceptance_rate": chain.consider(proposal, log_ratio, "step_size")}
 
 
-def warm_up_pcn(
-    chains: list[Chain],
-    mean: Array,
-    log_likelihood: Callable[[Array], float],
-    warmup: int,
-    tick: Callable[[], object],
-) -> Sampler:
+def warm_up_pcn(runner: Runner, chains: list[Chain], kernel: Pcn, warmup: int) -> Kernel:
     """Tune the step size."""
-    transition = Pcn(mean, log_likelihood)
-    run(chains, transition, warmup, tick)
-    return Sampler(chains, transition, {"step_size": transition.step.freeze()})
+    start_tuning(chains, kernel)
+    runner.advance(kernel, chains, warmup)
+    end_tuning(chains)
+    return kernel

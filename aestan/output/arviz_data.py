@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from importlib.metadata import version
 from types import ModuleType
 from typing import Any
 
@@ -19,9 +20,8 @@ def _arviz() -> ModuleType:
 
 def from_datasets(datasets: Mapping[str, Any]) -> Any:
     """InferenceData on ArviZ 0.23 and a DataTree on 1.x, from one xarray Dataset per group."""
-    arviz = _arviz()
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**datasets)
+    if version("arviz").startswith("0."):
+        return _arviz().InferenceData(**datasets)
     import xarray
 
     return xarray.DataTree.from_dict(dict(datasets))

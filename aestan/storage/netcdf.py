@@ -25,7 +25,6 @@ def to_bytes(record: Record) -> memoryview:
     buffer = io.BytesIO()
     attributes = headline(record) | {_VERSION_KEY: FORMAT_VERSION}
     described, arrays = stored(record)
-    own = Group({name: (_dims_by_size(values), values) for name, values in arrays.items()})
     texts = {key: json.dumps(value) for key, value in described.items()} | {
         "variables": json.dumps(list(record.variables)),
         "observed": json.dumps(list(record.observed)),
@@ -35,8 +34,8 @@ def to_bytes(record: Record) -> memoryview:
     with h5netcdf.File(buffer, "w") as file:
         file.attrs.update(attributes)
         for name, group in arviz_groups(record).items():
-            _write(file.create_group(name), group, attributes)
-        _write(file.create_group("aestan"), own, texts)
+            write_group(file.create_group(name), group, attributes)
+        write_group(file.create_group("aestan"), private_group(arrays), texts)
     return buffer.getbuffer()
 
 
@@ -63,12 +62,16 @@ def read_record(path: Path) -> Record:
         ) from None
 
 
+def private_group(arrays: dict[str, Array]) -> Group:
+    return Group({name: (_dims_by_size(values), values) for name, values in arrays.items()})
+
+
 def _dims_by_size(values: Array) -> list[str]:
     """Shared, since netCDF is slow to make dimensions. An array may not use one twice."""
     return [f"size_{n}" + "_" * values.shape[:axis].count(n) for axis, n in enumerate(values.shape)]
 
 
-def _write(target: Any, group: Group, attributes: dict[str, Any]) -> None:
+def write_group(target: Any, group: Group, attributes: dict[str, Any]) -> None:
     target.attrs.update({k: _storable(v) for k, v in attributes.items()})
     sizes = {
         d: n for dims, a in group.variables.values() for d, n in zip(dims, a.shape, strict=True)
@@ -92,7 +95,7 @@ def _storable(value: Any) -> Any:
 def _read(file: Any, version: int) -> Record:
     own = file["aestan"]
     described = {key: json.loads(own.attrs[key]) for key in DESCRIBED if key in own.attrs}
-    arrays, stats = _variables(own), _variables(file.get("sample_stats", {}))
+    arrays, stats = read_variables(own), read_variables(file.get("sample_stats", {}))
     if version == 1:
         described, arrays, stats = from_format_1(described, arrays, stats)
     record = restored(described, arrays, own.attrs["source"])
@@ -109,7 +112,7 @@ def _read(file: Any, version: int) -> Record:
     )
 
 
-def _variables(group: Any) -> dict[str, Array]:
+def read_variables(group: Any) -> dict[str, Array]:
     return {name: _array(dataset) for name, dataset in group.items() if not dataset.is_scale}
 
 

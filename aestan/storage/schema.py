@@ -6,10 +6,7 @@ here needs a new version and a migration.
 """
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
-
-import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
 from aestan.autoencoder.network import Autoencoder, Network, Training
@@ -21,6 +18,7 @@ from aestan.layers.stack import Stack
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.regression import Regression
 from aestan.sampling.walk import Walk
+from aestan.storage import trees
 from aestan.storage.record import Account, Layout, Record, State
 
 FORMAT_VERSION = 2
@@ -58,7 +56,6 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "walk": (Walk, "points inv_metric step_size stream steps"),
     "stack": (Stack, "layers"),
 } | {layer.kind: (layer, " ".join(layer.stored_as)) for layer in LAYERS}
-_KINDS = {kind: name for name, (kind, _) in _CLASSES.items()}
 
 
 def stored(record: Record) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -66,35 +63,14 @@ def stored(record: Record) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays: dict[str, Array] = {}
     if record.state.pending:
         record = record.at(pending=(record.state.joined_pending(),))
-
-    def written(value: Any, path: str) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays[path.removeprefix("state.")] = value
-            return {"array": path.removeprefix("state.")}
-        if isinstance(value, tuple):
-            return {"items": [written(item, f"{path}.{n}") for n, item in enumerate(value)]}
-        if kind := _KINDS.get(type(value)):
-            pairs = zip(_CLASSES[kind][1].split(), fields(value), strict=True)
-            return {"kind": kind} | {
-                n: written(getattr(value, f.name), f"{path}.{n}") for n, f in pairs
-            }
-        return value.item() if isinstance(value, np.generic) else value
-
     parts = record.settings, record.account, record.layout, record.verdict, record.state
-    return {key: written(part, key) for key, part in zip(DESCRIBED, parts, strict=True)}, arrays
+    return {
+        key: trees.written(part, _CLASSES, arrays, key)
+        for key, part in zip(DESCRIBED, parts, strict=True)
+    }, arrays
 
 
 def restored(described: Mapping[str, Any], arrays: Mapping[str, Array], source: str) -> Record:
-    def read(value: Any) -> Any:
-        if not isinstance(value, dict):
-            return value
-        if "array" in value:
-            return arrays[value["array"]]
-        if "items" in value:
-            return tuple(map(read, value["items"]))
-        kind, names = _CLASSES[value["kind"]]
-        return kind(*(read(value[name]) for name in names.split() if name in value))
-
     # These hold the user's own names as keys, and no arrays or other classes.
     settings, account, layout, verdict = (
         _CLASSES[key][0](
@@ -102,4 +78,11 @@ def restored(described: Mapping[str, Any], arrays: Mapping[str, Array], source: 
         )
         for key in DESCRIBED[:-1]
     )
-    return Record(settings, account, layout, source, read(described["state"]), verdict=verdict)
+    return Record(
+        settings,
+        account,
+        layout,
+        source,
+        trees.read(described["state"], _CLASSES, arrays),
+        verdict=verdict,
+    )

@@ -23,13 +23,13 @@ def run(problem, log_likelihood=None, **options):
         pytest.param({"method": "pcn", "thin": 12}, id="pcn"),
         pytest.param({"thin": 2}, id="no gradient"),
         pytest.param({"gradient": LINEAR.gradient}, id="gradient"),
-        pytest.param({"gradient": LINEAR.gradient, "latent": 2, "thin": 8}, id="latent too small"),
+        pytest.param({"gradient": LINEAR.gradient, "latent": 2}, id="latent too small"),
         pytest.param({**COARSE, "thin": 2}, id="coarse"),
         pytest.param(
             {**COARSE, "gradient": LINEAR.gradient, "thin": 2}, id="coarse, fine gradient"
         ),
         pytest.param(
-            {**COARSE, "coarse_gradient": LINEAR.biased_gradient, "thin": 3}, id="coarse gradient"
+            {**COARSE, "coarse_gradient": LINEAR.biased_gradient, "thin": 2}, id="coarse gradient"
         ),
     ],
 )
@@ -54,7 +54,7 @@ def test_the_check_rejects_a_wrong_posterior(wrong):
     "options",
     [
         pytest.param({}, id="no gradient"),
-        pytest.param({"gradient": BANANA.gradient}, id="gradient"),
+        pytest.param({"gradient": BANANA.gradient, "thin": 2}, id="gradient"),
         pytest.param({"gradient": lambda u: 0.7 * BANANA.gradient(u) + 0.3}, id="wrong gradient"),
         pytest.param(
             {"coarse_log_likelihood": lambda u: -0.2 * (u[1] - 1) ** 2, "coarse_steps": 1},
@@ -64,7 +64,7 @@ def test_the_check_rejects_a_wrong_posterior(wrong):
 )
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")  # worst_z asks for its own ESS
 def test_exact_matches_quadrature_on_a_curved_posterior(options):
-    assert BANANA.worst_z(run(BANANA, thin=5, **options)) < Z_LIMIT
+    assert BANANA.worst_z(run(BANANA, **{"thin": 5} | options)) < Z_LIMIT
 
 
 def test_exact_finds_the_informed_directions_and_holds_its_acceptance_as_the_grid_is_refined():

@@ -9,7 +9,7 @@ import pytest
 from known_posteriors import LinearProblem
 
 from aestan.common.errors import AestanWarning, InputError
-from aestan.inverse import GaussianPrior, metropolis, sample, sampling
+from aestan.inverse import GaussianPrior, load, result, resume, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.common.errors.AestanWarning")
 
@@ -58,16 +58,59 @@ def test_the_recorded_log_likelihood_is_the_fine_one():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_no_step_size_changes_after_the_warm_up(method, monkeypatch):
-    steps = []
-    freeze = metropolis.StepSize.freeze
-    monkeypatch.setattr(
-        metropolis.StepSize, "freeze", lambda step: steps.append(step) or freeze(step)
-    )
-    attrs = run(method=method).posterior.attrs
-    reported = [value for name, value in attrs.items() if name.endswith("step_size")]
-    assert reported
-    assert [step.beta for step in steps] == reported
+def test_no_step_size_changes_after_the_warm_up(method):
+    short, long = (run(method=method, draws=n).posterior.attrs for n in (1, 40))
+    names = [name for name in short if name.endswith("step_size")]
+    assert names
+    assert [short[name] for name in names] == [long[name] for name in names]
+
+
+WITH_FUNCTIONS = [
+    ({}, {"method": "pcn"}),
+    ({}, {"method": "ae-pcn", "latent": 3}),
+    ({}, {}),
+    ({"gradient": PROBLEM.gradient}, {}),
+    ({"coarse_log_likelihood": PROBLEM.biased_log_likelihood}, {}),
+]
+
+
+@pytest.mark.parametrize(("functions", "options"), WITH_FUNCTIONS)
+def test_a_saved_run_loads_and_resumes_as_if_unbroken(tmp_path, functions, options):
+    path, whole = tmp_path / "run.nc", run(**functions, **options)
+    part = run(draws=15, output=path, **functions, **options)
+    assert np.array_equal(unknowns(load(path)), unknowns(part))
+    resume(path, PROBLEM.prior, PROBLEM.log_likelihood, draws=40, quiet=True, **functions)
+    np.testing.assert_allclose(unknowns(load(path)), unknowns(whole), atol=1e-9)
+    assert load(path).posterior.attrs == pytest.approx(whole.posterior.attrs)
+
+
+def test_resume_refuses_another_problem_and_a_foreign_file(tmp_path):
+    run(output=(path := tmp_path / "run.nc"))
+    before = path.read_bytes()
+    for prior, function, more, message in [
+        (GaussianPrior(0, np.ones(8)), PROBLEM.log_likelihood, {}, "prior has changed"),
+        (PROBLEM.prior, PROBLEM.biased_log_likelihood, {}, "log_likelihood has changed"),
+        (PROBLEM.prior, PROBLEM.log_likelihood, {"gradient": abs}, "with log_likelihood\\."),
+        (PROBLEM.prior, PROBLEM.log_likelihood, {"draws": 5}, "at least 40"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            resume(path, prior, function, **more)
+    assert path.read_bytes() == before
+    path.write_bytes(before[:999])
+    with pytest.raises(InputError, match="damaged"):
+        load(path)
+
+
+def test_processes_and_a_cluster_give_the_draws_of_one_core():
+    distributed = pytest.importorskip("distributed")
+    functions = {"log_likelihood": lambda u: -(u[:2] @ u[:2]), "gradient": lambda u: -2 * u * mask}
+    mask = np.arange(8) < 2
+    alone = run(**functions)
+    with distributed.Client(processes=False, dashboard_address=None) as client:
+        for place in ({"cores": 2}, {"scheduler": client}):
+            other = run(**functions, **place)
+            np.testing.assert_allclose(unknowns(other), unknowns(alone), atol=1e-9)
+            assert other.posterior.attrs == pytest.approx(alone.posterior.attrs)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -84,13 +127,13 @@ def test_ctrl_c_keeps_the_draws_so_far(method):
 
 
 def test_ctrl_c_in_the_closing_check_loses_nothing(monkeypatch):
-    whole, judge, handler = run(), sampling.judge, signal.getsignal(signal.SIGINT)
+    whole, judge, handler = run(), result.judge, signal.getsignal(signal.SIGINT)
 
     def interrupted(*arguments, **options):
         signal.raise_signal(signal.SIGINT)
         return judge(*arguments, **options)
 
-    monkeypatch.setattr(sampling, "judge", interrupted)
+    monkeypatch.setattr(result, "judge", interrupted)
     assert np.array_equal(unknowns(run()), unknowns(whole))
     assert signal.getsignal(signal.SIGINT) is handler
 
