@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from aestan.output.result import Fit, load
     from aestan.pipeline.comparison import Comparison, compare
     from aestan.pipeline.fitting import fit
+    from aestan.pipeline.generation import generate_quantities
     from aestan.pipeline.resumption import resume
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "InputError",
     "compare",
     "fit",
+    "generate_quantities",
     "load",
     "resume",
 ]
@@ -35,6 +37,7 @@ _HOMES = {
     "Fit": "output.result",
     "load": "output.result",
     "fit": "pipeline.fitting",
+    "generate_quantities": "pipeline.generation",
     "resume": "pipeline.resumption",
 }
 

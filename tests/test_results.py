@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import subprocess
-import warnings
 
 import arviz as az
 import numpy as np
@@ -33,8 +32,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 def from_csv(folder):
     import cmdstanpy
 
-    with warnings.catch_warnings(action="ignore"):
-        return cmdstanpy.from_csv(folder)
+    return cmdstanpy.from_output_files(folder)
 
 
 def test_index_order_and_clashing_names_everywhere(write, folder):
@@ -50,6 +48,7 @@ def test_index_order_and_clashing_names_everywhere(write, folder):
     write_export(fit._record, folder / "export")
     read_back = from_csv(folder / "export")
     np.testing.assert_array_equal(read_back.stan_variable("m"), fit.stan_variable("m"))
+    np.testing.assert_allclose(read_back.step_size, fit._record.stats["step_size"].mean(axis=1))
     assert read_back.draws_pd().columns[:10].tolist() == fit.draws_pd().columns[:10].tolist()
 
 
@@ -100,7 +99,8 @@ def test_the_report_in_a_browser(marked_up, folder):
     assert not re.search("<(img|script|b)[ >]", page)
     assert "&lt;script&gt;" in page
     assert re.findall("<h[12]>(.*?)<", page)[0].startswith("Passed")
-    assert page.count("<svg") == 8
+    assert re.findall("<h2>(\\w+)", page) == ["The", "Diagnostics", "Method"]
+    assert all(f">{mark}</text>" in page for mark in ("warns", "fails", "chosen", "kept"))
 
 
 def test_the_notebook_view_escapes_too(marked_up):

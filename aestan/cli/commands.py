@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,15 @@ _ROWS = 20
 option = click.option
 _scheduler = option("--scheduler", metavar="ADDRESS", help="Run the chains on this Dask cluster.")
 _quiet = option("--quiet", is_flag=True, help="Print only warnings and errors.")
+_cores = option("--cores", type=int, help="The most to use at once.  [default: all]")
+_OUTPUT_OPTIONS = (
+    option("--var", "vars", multiple=True, metavar="NAME", help="Keep only these variables."),
+    option(
+        "--log-likelihood", multiple=True, metavar="NAME", help="For ArviZ's group of that name."
+    ),
+    option("--posterior-predictive", multiple=True, metavar="NAME", help="Likewise."),
+    option("--observed-data", multiple=True, metavar="NAME", help="Likewise, from the data."),
+)
 _FIT_OPTIONS = (
     click.argument("model"),
     click.argument("data", required=False),
@@ -38,6 +48,7 @@ _FIT_OPTIONS = (
     option("--engine", type=click.Choice(ENGINES), default="auto", help="auto prefers CmdStan."),
     option("--chains", default=4, help="The number of chains."),
     option("--draws", default=1000, help="Draws per chain."),
+    option("--thin", default=1, help="Keep one in so many of those draws."),
     option("--seed", type=int, help="The same seed gives the same draws.  [default: random]"),
     option("--warmup", type=int, help="Iterations of Stan's own warm-up.  [default: as needed]"),
     option("--adapt-delta", default=0.8, help="Stan's target acceptance."),
@@ -46,27 +57,26 @@ _FIT_OPTIONS = (
         "--inits",
         multiple=True,
         metavar="FILE|RADIUS",
-        help="Initial values: once, or once per chain.  [default: a radius of 2]",
+        help="Initial values, once or once per chain, or a fit.  [default: a radius of 2]",
     ),
+    option("--like", metavar="FIT.nc", help="Reuse what this earlier fit learned, if it suits."),
     option(
         "--volume-correction/--no-volume-correction",
         default=True,
         help="Keep or drop the Gramian terms of ae-hmc.",
     ),
-    option(
-        "--log-likelihood", multiple=True, metavar="NAME", help="For ArviZ's group of that name."
-    ),
-    option("--posterior-predictive", multiple=True, metavar="NAME", help="Likewise."),
-    option("--observed-data", multiple=True, metavar="NAME", help="Likewise, from the data."),
+    *_OUTPUT_OPTIONS,
+    _cores,
     _scheduler,
     _quiet,
 )
 
 
-def _fit_options(command: Callable[..., int]) -> Callable[..., int]:
-    for decorate in reversed(_FIT_OPTIONS):
-        command = decorate(command)
-    return command
+def _all_of(options: tuple[Any, ...]) -> Callable[[Any], Any]:
+    return lambda command: reduce(lambda own, decorate: decorate(own), reversed(options), command)
+
+
+_fit_options = _all_of(_FIT_OPTIONS)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -108,6 +118,7 @@ def compare(as_json: bool, **options: Any) -> int:
 @option("--model", help="The Stan program, if it has moved.")
 @option("--data", help="The data, if it has moved.")
 @_scheduler
+@_cores
 @_quiet
 def resume(**options: Any) -> int:
     """Continue an interrupted run, or add draws to a finished one."""
@@ -116,16 +127,43 @@ def resume(**options: Any) -> int:
 
 @cli.command()
 @click.argument("file")
-@option("--var", "names", multiple=True, metavar="NAME", help="Show all of this variable.")
-@option("--all", "everything", is_flag=True, help=f"Show every value, not the first {_ROWS}.")
+@option("--model", help="A Stan program with the same parameters.  [default: the fit's]")
+@option("--data", help="[default: the fit's]")
+@option("--seed", type=int, help="[default: the fit's]")
+@option("--engine", type=click.Choice(ENGINES), default="auto", help="auto is the fit's.")
+@_all_of(_OUTPUT_OPTIONS)
+@option("--output", metavar="FILE.nc", help="[default: FILE's name with -generated]")
+@_cores
+@_quiet
+def generate(file: str, output: str | None, **options: Any) -> int:
+    """Run generated quantities at the draws of a saved fit, with new data or a changed block."""
+    from aestan.storage.files import DefaultOutput
+
+    default = DefaultOutput(Path(file).parent / f"{Path(file).stem}-generated.nc")
+    result = aestan.generate_quantities(file, output=output or default, **options)
+    return _closing(result, options["quiet"])
+
+
+@cli.command()
+@click.argument("file")
+@option("--var", "names", multiple=True, metavar="NAME", help="A variable, or one value: beta[3].")
+@option("--all", "everything", is_flag=True, help=f"Show every value, not {_ROWS} main ones.")
 def summary(file: str, names: tuple[str, ...], everything: bool) -> int:
     """Print the verdict and a table of a saved fit."""
-    result = aestan.load(file)
-    table = result.summary(names or None)
-    shown = table if names or everything else table.head(_ROWS)
-    click.echo(f"{result}\n\n{shown.to_string(float_format=lambda value: f'{value:.4g}')}")
-    if len(shown) < len(table):
-        click.echo(f"... and {len(table) - len(shown):,} more. Use --var NAME or --all.")
+    from aestan.output import estimates
+    from aestan.output.labels import selected
+    from aestan.output.summary import summary_text
+
+    record = (result := aestan.load(file))._record
+    chosen = selected(record, names or None)
+    total = sum(values[0, 0].size for values in chosen.values())
+    is_whole = names or everything or total <= _ROWS
+    shown = chosen if is_whole else estimates.main_values(record, _ROWS)
+    click.echo(summary_text(record, result._path))
+    if shown:
+        click.echo(f"\n{estimates.as_text(estimates.rows(shown, record.layout))}")
+    if not is_whole:
+        click.echo(f"... and {total - len(shown):,} more. Use --var NAME or --all.")
     _warn(result)
     return DONE if result.ok else CHECK_FAILED
 
@@ -135,11 +173,9 @@ def summary(file: str, names: tuple[str, ...], everything: bool) -> int:
 @option("--output", metavar="FILE.html", help="[default: FILE with .html]")
 def report(file: str, output: str | None) -> int:
     """Write one self-contained HTML page about a saved fit."""
-    from aestan.output.report import write_report
-
     result = aestan.load(file)
     path = Path(file).with_suffix(".html") if output is None else Path(output)
-    write_report(result._record, path, Path(file))
+    result.report(path)
     click.echo(path)
     _warn(result)
     return DONE
@@ -150,11 +186,9 @@ def report(file: str, output: str | None) -> int:
 @option("--output", metavar="FOLDER", help="[default: FILE's name with -export]")
 def export(file: str, output: str | None) -> int:
     """Write the latent Stan program, the Keras model, and the draws as Stan CSV."""
-    from aestan.output.export import write_export
-
     result = aestan.load(file)
     folder = Path(file).with_name(f"{Path(file).stem}-export") if output is None else Path(output)
-    for path in write_export(result._record, folder):
+    for path in result.export(folder):
         click.echo(path)
     _warn(result)
     return DONE

@@ -34,8 +34,9 @@ def _status() -> int:
     except click.ClickException as error:
         error.show()
         return BAD_INPUT
-    except (KeyboardInterrupt, click.Abort):
-        return _told("Interrupted.", INTERRUPTED)
+    except (KeyboardInterrupt, click.Abort) as stop:
+        notes = getattr(stop.__cause__ or stop, "__notes__", [])
+        return _told(" ".join(["Interrupted.", *notes]), INTERRUPTED)
     except AestanError as error:
         return _told(f"Error: {error}", BAD_INPUT if isinstance(error, InputError) else FAILED)
     except MemoryError:

@@ -1,9 +1,13 @@
 """Sizes past which aestan refuses at once, rather than run out of memory or stack."""
 
-import os
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
+from aestan.common.arrays import cores
 from aestan.common.errors import InputError
 
 PROGRAM_BYTES = 16 * 2**20
@@ -17,17 +21,42 @@ CHAINS = 1024
 _BYTES_PER_VALUE = 5 * 8
 # Pre-samples and their gradients, counted as if they were this many more draws.
 _PRESAMPLES = 2000
+_OWN_COLUMNS = 30  # the sampler's statistics, and what the check works in
+_PER_THREAD = 72 * 2**20  # of address space, for its stack and heap
 
 
 def memory_bytes() -> int:
-    """Physical memory, or the container's share of it."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits, default=16 * 2**30)
+    """Physical memory, or less where a container or `ulimit` says so."""
+    limits = [psutil.virtual_memory().total, *_container_limits()]
+    if sys.platform != "win32":
+        import resource
+
+        used, threads = psutil.Process().memory_info(), _PER_THREAD * (min(cores(), 4) + 2)
+        for kind, taken in (
+            (resource.RLIMIT_AS, used.vms + threads),
+            (resource.RLIMIT_DATA, used.rss),
+        ):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(max(limit - taken, 0))
+    return int(min(limits))
+
+
+def _container_limits(
+    memberships: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> Iterator[int]:
+    """Of this process's control group and all above it. A batch job's is deep in the tree."""
+    groups = {Path()}
+    with suppress(OSError):
+        for line in memberships.read_text().splitlines():
+            own = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {own, *own.parents}
+    for group in groups:
+        for file in (
+            root / group / "memory.max",
+            root / "memory" / group / "memory.limit_in_bytes",
+        ):
+            with suppress(OSError, ValueError):
+                yield int(file.read_text())
 
 
 def check_fit_size(model: str, parameters: int, columns: int, draws: int) -> None:
@@ -37,10 +66,11 @@ def check_fit_size(model: str, parameters: int, columns: int, draws: int) -> Non
             f"{model} has {parameters:,} parameters, and the limit is {PARAMETERS:,}. "
             "Check the sizes in the data."
         )
-    needed = _BYTES_PER_VALUE * ((columns + 10) * draws + parameters * _PRESAMPLES)
+    needed = _BYTES_PER_VALUE * ((columns + _OWN_COLUMNS) * draws + parameters * _PRESAMPLES)
     if needed > memory_bytes():
         raise InputError(
-            f"{model}: {draws:,} draws of {columns:,} values need about {needed / 2**30:,.0f} GB, "
-            f"over this machine's limit of {memory_bytes() / 2**30:,.0f} GB. Ask for fewer --draws "
-            "or --chains, or keep fewer transformed parameters and generated quantities."
+            f"{model}: {draws:,} draws of {columns:,} values need about {needed / 2**30:,.1f} GB, "
+            f"over this process's limit of {memory_bytes() / 2**30:,.1f} GB. Ask for fewer --draws "
+            "or --chains, use --thin, or compute fewer transformed parameters and generated "
+            "quantities."
         )

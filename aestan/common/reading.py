@@ -1,6 +1,8 @@
 """The one place that turns a user's file into bytes, and bytes into text."""
 
 import codecs
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from aestan.common.errors import InputError
@@ -29,7 +31,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes, name: str) -> str:
-    """Text with \\n line ends, whatever the encoding.
+    """Text with \\n line ends.
 
     A legacy code page need not be guessed: in Stan programs and data, anything beyond ASCII can
     stand only in comments and strings, which do not change the posterior.
@@ -42,9 +44,18 @@ def decode(content: bytes, name: str) -> str:
     except UnicodeDecodeError:
         if encoding not in (None, "utf-8-sig"):
             raise InputError(f"{name} is not whole {encoding} text. Save it as UTF-8.") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = _legacy(content.removeprefix(codecs.BOM_UTF8))
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Check the path, or save it as UTF-8 text.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _legacy(content: bytes) -> str:
+    """In East Asian code pages a character's second byte can be that of a backslash."""
+    if re.search(rb"[\x81-\xfe]\\", content):
+        for encoding in ("cp932", "gbk", "cp950"):
+            with suppress(UnicodeDecodeError):
+                return content.decode(encoding)
+    return content.decode("cp1252", errors="replace")

@@ -19,15 +19,18 @@ _RANGES = {
     "latent": (1, _LARGEST_INT),
     "chains": (1, limits.CHAINS),
     "draws": (1, _LARGEST_INT),
+    "thin": (1, _LARGEST_INT),
+    "cores": (1, _LARGEST_INT),
     "warmup": (0, _LARGEST_INT),
     "max_depth": (1, 30),
     "seed": (0, 2**32 - 1),
 }
+_CHOICES = {"method": METHODS, "autoencoder": AUTOENCODERS, "engine": ENGINES}
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None for `latent` or `warmup` means automatic."""
+    """None for `latent` or `warmup` means automatic. `draws` counts those that are kept."""
 
     seed: int
     latent: int | None = None
@@ -40,6 +43,11 @@ class Settings:
     adapt_delta: float = 0.8
     max_depth: int = 10
     volume_correction: bool = True
+    thin: int = 1
+
+    @property
+    def transitions(self) -> int:
+        return self.draws * self.thin
 
     @property
     def approximate(self) -> bool:
@@ -51,12 +59,12 @@ def checked_settings(**values: Any) -> Settings:
         values["seed"] = secrets.randbelow(_LARGEST_INT)
     if isinstance(values["latent"], str) and values["latent"] == "auto":
         values["latent"] = None
-    for name in _RANGES:
+    for name in filter(values.__contains__, _RANGES):
         if values[name] is not None or name not in ("latent", "warmup"):
             values[name] = whole_number(name, values[name])
-    for name, choices in (("method", METHODS), ("autoencoder", AUTOENCODERS), ("engine", ENGINES)):
-        if values[name] not in choices:
-            raise InputError(f"--{name} is {values[name]!r}. Choose from {', '.join(choices)}.")
+    for name in _CHOICES:
+        checked_choice(name, values[name])
+    values["draws"] = kept_draws(values["draws"], values["thin"])
     delta = values["adapt_delta"]
     if not (isinstance(delta, numbers.Real) and math.isfinite(delta) and 0 < float(delta) < 1):
         raise InputError(
@@ -66,6 +74,16 @@ def checked_settings(**values: Any) -> Settings:
     settings = Settings(**values)
     _check_combination(settings)
     return settings
+
+
+def kept_draws(draws: int, thin: int) -> int:
+    return -(-draws // thin)
+
+
+def checked_choice(name: str, value: Any) -> str:
+    if value not in _CHOICES[name]:
+        raise InputError(f"--{name} is {value!r}. Choose from {', '.join(_CHOICES[name])}.")
+    return str(value)
 
 
 def whole_number(name: str, value: Any) -> int:

@@ -11,8 +11,8 @@ from aestan.diagnostics.convergence import FEWEST_DRAWS, Convergence, convergenc
 from aestan.diagnostics.weights import heavy_tailed, pareto_k
 from aestan.stan.columns import as_table
 
-_RHAT_WARNS, _RHAT_FAILS = 1.01, 1.05
-_ESS_PER_CHAIN_WARNS, _ESS_FAILS = 100, 200
+RHAT_WARNS, RHAT_FAILS = 1.01, 1.05
+ESS_PER_CHAIN_WARNS, ESS_FAILS = 100, 200
 _DIVERGENT_SHARE_FAILS = 0.0025
 _BFMI_WARNS = 0.3
 _ACCEPTANCE_FAILS = 0.5
@@ -136,27 +136,27 @@ def _check_mixing(verdict: Verdict, parameters: Mapping[str, Array], density: Ar
         return
     verdict.rhat, verdict.rhat_name = _worst_rhat(found, names)
     density_rhat = float(convergence(density[..., None]).rhat[0])
-    if density_rhat > max(verdict.rhat, _RHAT_WARNS):
+    if density_rhat > max(verdict.rhat, RHAT_WARNS):
         verdict.rhat, verdict.rhat_name = density_rhat, "lp"
     verdict.ess_bulk, verdict.ess_bulk_name = _lowest(found.ess_bulk, names)
     verdict.ess_tail, verdict.ess_tail_name = _lowest(found.ess_tail, names)
 
-    if verdict.rhat > _RHAT_FAILS:
+    if verdict.rhat > RHAT_FAILS:
         verdict.failures.append(
             f"R-hat is {verdict.rhat:.3g} for {verdict.rhat_name}: the chains disagree. Raise "
             "--draws, and look for several modes or parameters that the data do not identify."
         )
-    elif verdict.rhat > _RHAT_WARNS:
+    elif verdict.rhat > RHAT_WARNS:
         verdict.warnings.append(
-            f"R-hat is {verdict.rhat:.3f} for {verdict.rhat_name}, above {_RHAT_WARNS}. "
+            f"R-hat is {verdict.rhat:.3f} for {verdict.rhat_name}, above {RHAT_WARNS}. "
             "Add draws with `aestan resume --draws`."
         )
     lowest, kind, name = min(
         (verdict.ess_bulk, "bulk", verdict.ess_bulk_name),
         (verdict.ess_tail, "tail", verdict.ess_tail_name),
     )
-    too_few = verdict.ess_bulk < _ESS_FAILS or verdict.ess_tail < _ESS_FAILS / 2
-    if too_few or lowest < _ESS_PER_CHAIN_WARNS * chains:
+    too_few = verdict.ess_bulk < ESS_FAILS or verdict.ess_tail < ESS_FAILS / 2
+    if too_few or lowest < ESS_PER_CHAIN_WARNS * chains:
         (verdict.failures if too_few else verdict.warnings).append(
             f"The {kind} ESS is only {lowest:.0f} for {name}, so its summaries are imprecise. "
             "Add draws with `aestan resume --draws`."
@@ -178,7 +178,7 @@ def _check_derived(verdict: Verdict, derived: Mapping[str, Array], is_markov: bo
     if chosen and is_markov and not verdict.failures:
         names, table = as_table(chosen)
         rhat, name = _worst_rhat(convergence(table), names)
-        if rhat > max(_RHAT_WARNS, verdict.rhat or 0) and (verdict.rhat or 0) <= _RHAT_WARNS:
+        if rhat > max(RHAT_WARNS, verdict.rhat or 0) and (verdict.rhat or 0) <= RHAT_WARNS:
             verdict.warnings.append(
                 f"R-hat is {rhat:.3f} for {name}. Add draws with `aestan resume --draws`."
             )

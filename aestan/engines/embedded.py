@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -204,6 +205,17 @@ def completion(
         return {**as_variables(*native.parameters(point)), **given}
 
     return complete
+
+
+def unconstrained(program: Program, data: Payload, seed: int, draws: Mapping[str, Array]) -> Array:
+    """Those of the parameters' draws that are inside their constraints, if stanli has the types."""
+    points = []
+    with suppress(StanliError):
+        native = Native(*inits.the_rest(program, data, {}), seed)
+        for values in zip(*draws.values(), strict=True):
+            with suppress(StanliError):
+                points.append(native.unconstrained(dict(zip(draws, values, strict=True))))
+    return np.array(points)
 
 
 def _at(point: Array) -> _Recur:

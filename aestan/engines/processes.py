@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeVar
 
+import psutil
+
 from aestan.common.arrays import cores
 
 Result = TypeVar("Result")
@@ -77,8 +79,17 @@ def _kill(process: subprocess.Popen[bytes]) -> None:
             if hasattr(os, "killpg"):
                 os.killpg(process.pid, signal.SIGKILL)
             else:
-                process.kill()
+                _kill_tree(process.pid)
         process.wait()
+
+
+def _kill_tree(pid: int) -> None:
+    """Windows has no process groups to signal."""
+    with suppress(psutil.Error):
+        parent = psutil.Process(pid)
+        for member in [parent, *parent.children(recursive=True)]:
+            with suppress(psutil.Error):
+                member.kill()
 
 
 def _tail(log: IO[bytes]) -> str:

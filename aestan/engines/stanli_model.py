@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -75,7 +76,13 @@ class Native:
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         with self._borrowed() as handle:
-            return handle.sample(starts, inv_metric, nuts)
+            if cores() > 1:
+                return handle.sample(starts, inv_metric, nuts)
+            # A handle always starts two threads, so each call gets one chain.
+            runs = (replace(nuts, stream=nuts.stream + chain) for chain in range(len(starts)))
+            return Chains.joined(
+                list(map(handle.sample, starts[:, None], inv_metric[:, None], runs))
+            )
 
     def objection(self, point: Array) -> str | None:
         """Ask the sampler: its test is the strictest, and it needs no bridge to give the text."""

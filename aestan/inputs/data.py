@@ -5,7 +5,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,9 @@ from aestan.common.reading import decode, read_bytes
 from aestan.inputs.json_data import parse_json
 from aestan.inputs.rdump import parse_rdump
 from aestan.inputs.values import Unusable
+from aestan.stan.source import is_code
 
-DataSource = str | os.PathLike[str] | Mapping[str, Any] | None
+DataSource = str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any] | None
 
 _COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"RDX")
 
@@ -32,7 +33,15 @@ class NamedValues:
     values: Mapping[str, Any]
 
 
-def read_values(source: DataSource, role: str = "data") -> NamedValues:
+def path_of(source: object) -> str | None:
+    """Of an input that is a file."""
+    is_file = isinstance(source, str | os.PathLike) and not is_code(source)
+    return str(Path(source).absolute()) if is_file else None  # type: ignore[arg-type]
+
+
+def read_values(source: Any, role: str = "data") -> NamedValues:
+    if isinstance(source, NamedValues):
+        return source
     if source is None:
         return NamedValues(f"The {role} (none given)", {})
     if isinstance(source, str | os.PathLike):

@@ -5,7 +5,6 @@ import numbers
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from aestan.engines.embedded import check_syntax
 from aestan.engines.payload import Payload
 from aestan.inputs.conform import conform, conform_data
 from aestan.inputs.data import DataSource, NamedValues, read_values
+from aestan.inputs.frames import read_data
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.source import read_source
 from aestan.stan.syntax import Declaration
@@ -46,9 +46,9 @@ class Problem:
 
 
 def read_program(model: str | os.PathLike[str]) -> Program:
-    if not isinstance(model, str | os.PathLike) or "\n" in os.fspath(model):
-        raise InputError("The model must be the path of a Stan file. Save the program in one.")
-    source = read_source(Path(model))
+    if not isinstance(model, str | os.PathLike):
+        raise InputError("The model must be the path of a Stan file, or its code as a string.")
+    source = read_source(model)
     check_syntax(source)
     program = Program(source)
     if not program.declarations(*OUTPUT_BLOCKS):
@@ -62,7 +62,7 @@ def read_program(model: str | os.PathLike[str]) -> Program:
 def load_problem(
     program: Program, data: DataSource, settings: Settings, notes: list[str]
 ) -> Problem:
-    given = read_values(data)
+    given = read_data(data, program)
     origin = given.origin
     values: dict[str, Any] = {}
     constants = Constants(program, values, settings.seed)
@@ -117,8 +117,9 @@ def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]
     except (InputError, ProgramError) as error:  # nothing is sampled yet, so both are bad input
         arrays = {name: v for name, v in problem.data.items() if isinstance(v, np.ndarray)}
         odd = [name for name, values in arrays.items() if not np.isfinite(values).all()]
-        hint = f" {problem.payload.origin} has NaN or infinity in {', '.join(odd)}: is that meant?"
-        raise InputError(f"{error}{hint * bool(odd)}") from None
+        cause = f"{problem.payload.origin} has NaN or infinity in {', '.join(odd)}. "
+        cause += "Stan has no missing data: drop those cases, or model the values as parameters.\n"
+        raise InputError(cause + str(error).partition("\n")[0] if odd else str(error)) from None
 
 
 def _start(problem: Problem, chain: int, radius: float, given: NamedValues) -> Array:

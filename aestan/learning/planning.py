@@ -172,8 +172,9 @@ class _Learner:
         reason = f"pre-samples predict an acceptance of {predicted:.2f}"
         if passes and (plan := self.latent(self.coordinates, reason)).unreached < _NEGLIGIBLE_MASS:
             return plan
-        why = "which is too low" if predicted < _ENOUGH_ACCEPTANCE else "but it would miss a tail"
-        return self.full(f"{reason} for latent, {why}")
+        is_low = predicted < _ENOUGH_ACCEPTANCE
+        why = f"have an acceptance of {predicted:.2f}" if is_low else "miss a tail"
+        return self.full(f"the latent directions alone would {why}")
 
     def fastest(self) -> Plan:
         plan = self.cheapest_slice(self._draw_seconds(None) / _WORTHWHILE)

@@ -66,7 +66,7 @@ class Rounds:
         if steps > 0.75 * 2**depth:
             steps *= np.sqrt(max(unrotated.slowness / _BEST_SLOWNESS, 1))
         price = min(steps, 2**settings.max_depth) * cost.gradient_seconds(self.target.unreduced())
-        self.plain_seconds = float(settings.chains * (STAN_WARMUP + settings.draws) * price)
+        self.plain_seconds = float(settings.chains * (STAN_WARMUP + settings.transitions) * price)
 
     def probe(self, points: Array) -> Evaluation:
         self.spent += len(points) * cost.gradient_seconds(self.target)

@@ -1,44 +1,147 @@
-"""Line charts as coordinates for the report's SVG."""
+"""The report's charts, as coordinates for its SVG. Each is None if there is nothing to draw."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from aestan.common.arrays import Array
+from aestan.output.estimates import rounded
 
-WIDTH, HEIGHT = 360, 130
-_MOST_POINTS = 400
+_WIDTH, _HEIGHT, _ROW = 360, 130, 13
+_MOST_POINTS, _BINS, _LONGEST_LABEL = 400, 30, 13
 _FLOOR = 1e-12  # of a log scale
 
+Ticks = list[tuple[float, str]]  # each one's place and text
 
-@dataclass(frozen=True)
+
+@dataclass
 class Chart:
-    lines: dict[str, str]  # label: SVG points
-    x_ends: tuple[int, int]
-    y_ends: tuple[str, str]
+    x_label: str
+    x_ticks: Ticks
+    y_ticks: Ticks
+    paths: list[tuple[str, str, str]] = field(default_factory=list)  # classes, SVG path, legend
+    x_marks: Ticks = field(default_factory=list)
+    y_marks: Ticks = field(default_factory=list)
+    width: float = _WIDTH
+    height: float = _HEIGHT
 
 
-def line_chart(series: Mapping[str, tuple[int, Array]], *, log: bool = False) -> Chart | None:
-    """Each series is its first x and its values, one per whole x. None if nothing can be drawn."""
+class _Axis:
+    """Covers the values. With a negative length it runs upward."""
+
+    def __init__(self, values: ArrayLike, length: float, *, whole: bool = False) -> None:
+        self._low, self._high = float(np.min(values)), float(np.max(values))
+        if self._high - self._low <= 1e-14 * abs(self._high):
+            self._low, self._high = self._low - 1, self._high + 1
+        self._length, self._whole = length, whole
+
+    def __call__(self, values: ArrayLike) -> Array:
+        share = (np.asarray(values, float) - self._low) / (self._high - self._low)
+        return np.asarray(share * self._length - min(self._length, 0))
+
+    def ticks(self, *, powers: bool = False) -> Ticks:
+        spread = self._high - self._low
+        count = 3 if len(rounded(self._high, spread)) > 8 else 6
+        locator = MaxNLocator(count, steps=(1, 2, 5, 10), integer=self._whole)
+        every = np.asarray(locator.tick_values(self._low, self._high))
+        step, inside = every[1] - every[0], every[(every >= self._low) & (every <= self._high)]
+        texts = [f"{10**at:.3g}" if powers else rounded(at, 10.01 * step) for at in inside]
+        return list(zip(self(inside).round(1).tolist(), texts, strict=True))
+
+    def marks(self, named: Mapping[str, float]) -> Ticks:
+        return [(round(float(self(value)), 1), name) for name, value in named.items()]
+
+
+def traces(chains: Array) -> Chart | None:
+    if (finite := chains[np.isfinite(chains)]).size < 2:
+        return None
+    x, y = _Axis([0, chains.shape[1]], _WIDTH, whole=True), _Axis(finite, -_HEIGHT)
+    chart = Chart("draw", x.ticks(), y.ticks())
+    for number, chain in enumerate(chains):
+        kept = _thinned(chain)
+        chart.paths.append((f"thin c{number}", _line(x(kept + 1), y(chain[kept])), ""))
+    return chart
+
+
+def densities(chains: Array) -> Chart | None:
+    """A histogram of all chains, under a smoothed line for each."""
+    finite = chains[np.isfinite(chains)].astype(float)
+    low, high = np.quantile(finite, (0.002, 0.998)) if finite.size else (0, 0)
+    if high - low <= 1e-12 * abs(high):
+        return None
+    edges = np.linspace(low, high, _BINS + 1)
+    if chains.dtype.kind == "i":  # whole numbers to a bar, or some bars would hold one more
+        width = np.ceil((high - low + 1) / _BINS)
+        edges = np.arange(np.floor(low) - 0.5, high + width, width)
+    counts = np.array([np.histogram(chain, edges)[0] for chain in chains])
+    smooth = (
+        np.pad(counts, ((0, 0), (1, 1)), "edge")[:, at : at + len(edges) - 1] for at in (0, 2)
+    )
+    lines = counts if chains.dtype.kind == "i" else counts / 2 + sum(smooth) / 4
+    x, y = _Axis(edges, _WIDTH), _Axis([0, max(lines.max(), counts.mean(axis=0).max())], -_HEIGHT)
+    chart = Chart("", x.ticks(), [], [("area", _bars(x(edges), y(counts.mean(axis=0))), "")])
+    for number, line in enumerate(lines):
+        chart.paths.append((f"thin c{number}", _line(x((edges[1:] + edges[:-1]) / 2), y(line)), ""))
+    return chart
+
+
+def intervals(labels: Sequence[str], draws: Array) -> Chart | None:
+    """For each column, the median within its 50% and 90% intervals."""
     with np.errstate(all="ignore"):
-        shown = {
-            k: (x, np.log10(np.maximum(y, _FLOOR)) if log else np.asarray(y, float))
-            for k, (x, y) in series.items()
-        }
-    values = np.concatenate([y[np.isfinite(y)] for _, y in shown.values()] or [np.zeros(0)])
+        ends = np.quantile(draws.astype(float), (0.05, 0.95, 0.25, 0.75, 0.5, 0.5), axis=0)
+    if not (usable := np.isfinite(ends).all(axis=0)).any():
+        return None
+    x, downs = _Axis(ends[:, usable], _WIDTH), _ROW * (np.arange(len(labels)) + 0.5)
+    short = [t if len(t) <= _LONGEST_LABEL else f"{t[: _LONGEST_LABEL - 1]}…" for t in labels]
+    chart = Chart("", x.ticks(), list(zip(downs.tolist(), short, strict=True)))
+    chart.height = _ROW * len(labels)
+    for kind, pair in zip(("outer", "inner", "dot"), x(ends).reshape(3, 2, -1), strict=True):
+        segments = zip(*pair[:, usable], downs[usable], strict=True)
+        chart.paths.append((kind, "".join(f"M{a:.1f} {y}H{b:.1f}" for a, b, y in segments), ""))
+    return chart
+
+
+def histogram(values: Array, label: str, marks: Mapping[str, float]) -> Chart | None:
+    if not (finite := values[np.isfinite(values)]).size:
+        return None
+    covered = [*finite, *marks.values()]
+    counts, edges = np.histogram(finite, 2 * _BINS, (min(covered), max(covered)))
+    x, y = _Axis(edges, _WIDTH), _Axis([0, counts.max()], -_HEIGHT, whole=True)
+    bars = [("area", _bars(x(edges), y(counts)), "")]
+    return Chart(label, x.ticks(), y.ticks(), bars, x.marks(marks))
+
+
+def falling(
+    series: Mapping[str, tuple[int, ArrayLike]],
+    label: str,
+    x_marks: Mapping[str, float],
+    y_marks: Mapping[str, float],
+) -> Chart | None:
+    """On a log scale. Each series is its first x and its values, one per whole x."""
+    logs = {k: (first, np.log10(np.maximum(own, _FLOOR))) for k, (first, own) in series.items()}
+    values = np.concatenate([own[np.isfinite(own)] for _, own in logs.values()])
     if values.size < 2:
         return None
-    low, high = values.min(), values.max()
-    first, last = min(x for x, _ in shown.values()), max(x + len(y) - 1 for x, y in shown.values())
-    lines = {}
-    for label, (start, y) in shown.items():
-        kept = _thinned(y)
-        across = (start + kept - first) / max(last - first, 1) * WIDTH
-        down = (high - y[kept]) / ((high - low) or 1) * HEIGHT
-        lines[label] = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(across, down, strict=True))
-    low_text, high_text = (f"{10**end if log else end:.3g}" for end in (low, high))
-    return Chart(lines, (first, last), (low_text, high_text))
+    levels = {name: float(np.log10(value)) for name, value in y_marks.items()}
+    last = max(first + len(own) - 1 for first, own in logs.values())
+    x = _Axis([0, last, *x_marks.values()], _WIDTH, whole=True)
+    y = _Axis([*values, *levels.values()], -_HEIGHT, whole=True)
+    chart = Chart(label, x.ticks(), y.ticks(powers=True), [], x.marks(x_marks), y.marks(levels))
+    for number, (name, (first, own)) in enumerate(logs.items()):
+        kept = _thinned(own)
+        chart.paths.append((f"c{number}", _line(x(first + kept), y(own[kept])), name))
+    return chart
+
+
+def _line(across: Array, down: Array) -> str:
+    return "M" + " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(across, down, strict=True))
+
+
+def _bars(edges: Array, tops: Array) -> str:
+    return _line(np.repeat(edges, 2), np.array([_HEIGHT, *np.repeat(tops, 2), _HEIGHT]))
 
 
 def _thinned(values: Array) -> Array:

@@ -1,7 +1,7 @@
 """What `fit` returns."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +10,11 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.common.templates import render
-from aestan.diagnostics.convergence import convergence, ess_mean
+from aestan.output import estimates
+from aestan.output.labels import labelled, selected
 from aestan.output.stan_csv import STAN_STATS
-from aestan.output.summary import cautions, facts, summary_text, verdict_line
-from aestan.stan.columns import as_table
+from aestan.output.summary import cautions, facts, main_estimates, summary_text, verdict_line
+from aestan.stan.columns import as_table, element_names
 from aestan.storage.files import check_writable, checkpoint_path, write_or_rescue
 from aestan.storage.groups import arviz_groups, headline
 from aestan.storage.netcdf import read_record, to_bytes
@@ -28,8 +29,11 @@ _ROWS_IN_HTML = 10
 class Fit:
     """The draws of one run. Get one from `fit`, `resume` or `load`; `print` it for the summary."""
 
-    def __init__(self, record: Record, path: Path | None) -> None:
-        self._record, self._path = record, path
+    def __init__(
+        self, record: Record, path: Path | None, data: Mapping[str, Any] | None = None
+    ) -> None:
+        self._record, self._path, self._data = record, path, data
+        self._name = str(path or "the earlier fit")
 
     @property
     def ok(self) -> bool:
@@ -60,46 +64,46 @@ class Fit:
 
     def stan_variable(self, name: str) -> Array:
         """Draws of shape (chains × draws, ...), one chain after another."""
-        values = self._selected(name)[name]
+        [values] = selected(self._record, name).values()
         return values.reshape(-1, *values.shape[2:]).copy()
 
     def stan_variables(self) -> dict[str, Array]:
-        return {name: self.stan_variable(name) for name in self._record.variables}
+        return {name: self.stan_variable(name) for name in self._record.shown}
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """Of `draws()`: the sampler's statistics, and then each value."""
+        shown = self._record.shown.items()
+        values = (name for key, own in shown for name in element_names(key, own.shape[2:]))
+        return (*self._statistics(), *values)
+
+    def draws(self, *, concat_chains: bool = False) -> Array:
+        """As (draws, chains, columns), or as (chains × draws, columns)."""
+        table = np.array(as_table(self._statistics() | self._record.shown)[1], float)
+        return np.concatenate(table) if concat_chains else table.swapaxes(0, 1)
 
     def draws_pd(self, vars: str | Sequence[str] | None = None) -> "pandas.DataFrame":
         """One row per draw, with cmdstanpy's column names. `vars` keeps those variables alone."""
         import pandas
 
-        names, table = as_table(self._selected(vars))
+        names, table = as_table(selected(self._record, vars))
         columns = {}
         if vars is None:
             chain, iteration = np.indices(table.shape[:2]).reshape(2, -1) + 1
             columns = {"chain__": chain, "iter__": iteration, "draw__": np.arange(len(chain)) + 1}
-            stats = self._record.stats
-            columns |= {
-                stan: stats[own].ravel() for own, stan in STAN_STATS.items() if own in stats
-            }
+            columns |= {name: values.ravel() for name, values in self._statistics().items()}
         values = pandas.DataFrame(np.concatenate(table), columns=names)
         return pandas.concat([pandas.DataFrame(columns), values], axis=1) if columns else values
 
-    def summary(self, vars: str | Sequence[str] | None = None) -> "pandas.DataFrame":
-        """One row per value, with cmdstanpy's column names."""
+    def summary(
+        self, vars: str | Sequence[str] | None = None, *, labels: bool = False
+    ) -> "pandas.DataFrame":
+        """One row per value, with cmdstanpy's names. With `labels`, `coords` replace indices."""
         import pandas
 
-        names, table = as_table(self._selected(vars))
-        flat, found = np.concatenate(table).astype(float), convergence(table)
-        with np.errstate(all="ignore"):
-            sd = flat.std(axis=0, ddof=min(1, len(flat) - 1))
-            columns = {
-                "Mean": flat.mean(axis=0),
-                "MCSE": sd / np.sqrt(ess_mean(table)),
-                "StdDev": sd,
-            }
-            columns |= zip(
-                ("5%", "50%", "95%"), np.quantile(flat, (0.05, 0.5, 0.95), axis=0), strict=True
-            )
-        columns |= {"ESS_bulk": found.ess_bulk, "ESS_tail": found.ess_tail, "R_hat": found.rhat}
-        return pandas.DataFrame(columns, index=names)
+        names, table = as_table(selected(self._record, vars))
+        names = [labelled(name, self._record.layout) for name in names] if labels else names
+        return pandas.DataFrame(estimates.statistics(table), index=names)
 
     def to_arviz(self) -> Any:
         """InferenceData on ArviZ 0.23, and a DataTree on 1.x."""
@@ -110,7 +114,10 @@ class Fit:
         attributes = headline(self._record)
         groups = arviz_groups(self._record).items()
         return from_datasets(
-            {n: xarray.Dataset(g.variables, g.coords, attributes) for n, g in groups}
+            {
+                n: xarray.Dataset(g.variables, {**g.coords, **g.levels}, attributes)
+                for n, g in groups
+            }
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -118,15 +125,24 @@ class Fit:
         check_writable(Path(path))
         write_or_rescue(Path(path), to_bytes(self._record))
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page about the fit."""
+        from aestan.output.report import write_report
+
+        write_report(self._record, Path(path), self._path)
+
+    def export(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write the latent Stan program, the Keras model, and the draws as Stan CSV."""
+        from aestan.output.export import write_export
+
+        return write_export(self._record, Path(folder))
+
     def __repr__(self) -> str:
-        return summary_text(self._record, self._path)
+        return summary_text(self._record, self._path) + main_estimates(self._record)
 
     def _repr_html_(self) -> str:
-        record, shown, count = self._record, [], 0
-        for name, values in record.variables.items():
-            if count + values[0, 0].size <= _ROWS_IN_HTML:
-                shown.append(name)
-                count += values[0, 0].size
+        record = self._record
+        shown = estimates.main_values(record, _ROWS_IN_HTML)
         return render(
             "fit.html.j2",
             verdict=verdict_line(record),
@@ -134,29 +150,25 @@ class Fit:
             cautions=self.warnings,
             notes=record.account.notes,
             facts=facts(record),
-            shapes={name: values.shape[2:] for name, values in record.variables.items()},
-            table=self.summary(shown) if shown else None,
+            shapes={name: values.shape[2:] for name, values in record.shown.items()},
+            table=estimates.rows(shown, record.layout) if shown else None,
         )
 
-    def _selected(self, names: str | Sequence[str] | None) -> dict[str, Array]:
-        variables = self._record.variables
-        if names is None:
-            return variables
-        names = [names] if isinstance(names, str) else names
-        if missing := [name for name in names if name not in variables]:
-            raise InputError(
-                f"The fit has no variable {missing[0]!r}. It has {', '.join(variables)}."
-            )
-        return {name: variables[name] for name in names}
+    def _statistics(self) -> dict[str, Array]:
+        stats = self._record.stats
+        return {stan: stats[own] for own, stan in STAN_STATS.items() if own in stats}
 
 
 def load(file: str | os.PathLike[str]) -> Fit:
     """Read a saved fit."""
     path = Path(file)
-    resumable = f"{path} has no draws yet: its run was stopped. Continue it with `aestan resume`."
-    if path.name and not path.exists() and checkpoint_path(path).exists():
-        raise InputError(resumable)
-    record = read_record(path)
-    if not record.draws:
-        raise InputError(resumable)
+    is_stopped = path.name and not path.exists() and checkpoint_path(path).exists()
+    record = read_record(checkpoint_path(path) if is_stopped else path)
+    if is_stopped or not record.draws:
+        held, wanted = record.draws + record.state.pending_draws, record.settings.draws
+        state = f"{held} of {wanted} draws per chain waiting" if held else "no draws yet"
+        raise InputError(
+            f"The run of {path} was stopped, or is still going, with {state} in its checkpoint. "
+            "Finish it with `aestan resume`."
+        )
     return Fit(record, path)

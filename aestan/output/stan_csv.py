@@ -25,7 +25,7 @@ _STAN_VERSION = {"major": "2", "minor": "37", "patch": "0"}  # whose layout this
 
 
 def stan_csv_files(record: Record, program: Program) -> dict[str, str]:
-    """The contents of `draws_N.csv` and `draws_N_config.json`, by file name."""
+    """The contents of `draws_N.csv` and the JSON files beside it, by file name."""
     columns = {stan: record.stats[own] for own, stan in STAN_STATS.items() if record.stats}
     columns = columns or dict.fromkeys(
         ("lp__", "accept_stat__"), np.zeros((record.settings.chains, record.draws))
@@ -38,6 +38,10 @@ def stan_csv_files(record: Record, program: Program) -> dict[str, str]:
         table = np.column_stack([values[chain] for values in columns.values()])
         files[f"{name}.csv"] = _csv(record, chain, list(columns), table)
         files[f"{name}_config.json"] = _configuration(record, chain, f"{name}.csv")
+        if record.stats:
+            step_size = float(record.stats["step_size"][chain].mean())
+            metric = {"stepsize": step_size, "metric_type": "unit_e", "inv_metric": []}
+            files[f"{name}_metric.json"] = json.dumps(metric) + "\n"
     return files
 
 

@@ -1,11 +1,18 @@
 """The closing summary, in words that a statistician can act on."""
 
+import textwrap
 from pathlib import Path
 
 import numpy as np
 
+from aestan.output import estimates
+from aestan.output.labels import labelled
 from aestan.storage.groups import APPROXIMATE
 from aestan.storage.record import Record
+
+_MAIN_VALUES = 8
+_CLEAR_GAIN = 1.5
+_ROUTINE = ("", "as asked", "no latent size is both right and faster")
 
 
 def verdict_line(record: Record) -> str:
@@ -26,53 +33,116 @@ def cautions(record: Record) -> list[str]:
     else:
         first = []
     approximate = [APPROXIMATE] * record.settings.approximate
-    return first + approximate + record.verdict.failures + record.verdict.warnings
+    found = record.verdict.failures + record.verdict.warnings
+    return first + approximate + [labelled(text, record.layout) for text in found]
 
 
 def facts(record: Record) -> dict[str, str]:
     account, verdict, settings = record.account, record.verdict, record.settings
-    plan = record.plan
     rows = {
-        "Method": f"{plan.method}{' (approximate)' * settings.approximate}: {plan.reason}",
+        "Method": _method(record),
         "Latent size": _latent_size(record),
+        "Learned": _learned(record),
+        "Gain": _gain(record),
+        "Draws": f"{settings.chains} chains x {record.draws}, seed {settings.seed}"
+        + f", one in {settings.thin} kept" * (settings.thin > 1),
         "Engine": account.engine_description,
-        "Draws": f"{settings.chains} chains x {record.draws}, seed {settings.seed}",
-        "Acceptance": "every draw is kept (no correction is needed)",
     }
     if verdict.acceptance is not None:
         shape = "" if verdict.pareto_k is None else f", Pareto k {verdict.pareto_k:.2f}"
         rows["Acceptance"] = f"{verdict.acceptance:.2f}{shape}"
     if verdict.rhat is not None:
-        rows["Worst R-hat"] = f"{verdict.rhat:.3f} ({verdict.rhat_name})"
-        rows["Worst ESS"] = (
+        rows["Worst R-hat"] = labelled(f"{verdict.rhat:.3f} ({verdict.rhat_name})", record.layout)
+        rows["Worst ESS"] = labelled(
             f"bulk {verdict.ess_bulk:.0f} ({verdict.ess_bulk_name}), "
-            f"tail {verdict.ess_tail:.0f} ({verdict.ess_tail_name})"
+            f"tail {verdict.ess_tail:.0f} ({verdict.ess_tail_name})",
+            record.layout,
         )
     rows["Divergences"] = str(verdict.divergences)
-    stages = ", ".join(f"{name} {seconds:.1f}" for name, seconds in account.seconds.items())
-    rows["Time"] = f"{sum(account.seconds.values()):.1f} s: {stages}"
-    return rows
+    stages = ", ".join(f"{name} {s:.1f}" for name, s in account.seconds.items() if s >= 0.05)
+    rows["Time"] = f"{sum(account.seconds.values()):.1f} s: {stages}".rstrip(": ")
+    return {name: text for name, text in rows.items() if text}
 
 
 def summary_text(record: Record, path: Path | None) -> str:
-    rows = facts(record) | ({"File": str(path)} if path else {})
-    lines = [verdict_line(record), *(f"  {name:<13}{text}" for name, text in rows.items())]
-    return "\n".join(lines + [f"Note: {note}" for note in record.account.notes])
+    rows = [(f"  {name:<13}", text) for name, text in facts(record).items()]
+    rows += [(f"  {'File':<13}", str(path))] * bool(path)
+    rows += [("Note: ", note) for note in record.account.notes]
+    return "\n".join([verdict_line(record), *(_wrapped(lead, text) for lead, text in rows)])
+
+
+def main_estimates(record: Record) -> str:
+    """To follow the summary. A failed fit gets none, so that nobody copies them."""
+    if record.verdict.failures or not (shown := estimates.main_values(record, _MAIN_VALUES)):
+        return ""
+    rest = sum(values[0, 0].size for values in record.shown.values()) - len(shown)
+    table = estimates.as_text(estimates.rows(shown, record.layout, estimates.BRIEF))
+    return f"\n\n{table}" + f"\n... and {rest:,} more, which `summary` shows." * (rest > 0)
+
+
+def _wrapped(lead: str, text: str) -> str:
+    """A path or an option is never split."""
+    return textwrap.fill(
+        text,
+        estimates.WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _method(record: Record) -> str:
+    account, plan = record.account, record.plan
+    count = f"{account.dimension:,} parameter{'s' * (account.dimension != 1)}"
+    if account.generated_from:
+        return f"Generated quantities, at the draws of {account.generated_from}."
+    if not account.dimension:
+        return "Generated quantities alone: the model has no parameters."
+    if record.settings.approximate:
+        done = f"The {count} were sampled on the decoder's surface, which is approximate."
+    elif plan.method == "latent":
+        done = f"Stan sampled {plan.size} directions of the {count}, and aestan drew the others."
+    elif plan.stan_adapts:
+        done = f"Stan sampled the {count} as your program has them."
+    else:
+        done = f"Stan sampled the {count} in coordinates that aestan learned."
+    why = "" if plan.reason in _ROUTINE else f" {plan.reason[0].upper()}{plan.reason[1:]}."
+    return f"{done}{why} ({plan.method})"
 
 
 def _latent_size(record: Record) -> str:
-    account, plan = record.account, record.plan
-    parts = [f"{plan.size} of {account.dimension} parameters"]
-    if plan.size:
-        kind = "tanh" if record.settings.autoencoder == "tanh" else "linear"
-        weights = "closed form, which Keras did not beat" if plan.training else "closed form"
-        parts.append(
-            f"{kind}, {'trained by Keras' if plan.training and plan.training.improved else weights}"
-        )
-    parts += dict.fromkeys(layer.summary for layer in plan.stack.layers if layer.summary)
+    if not (plan := record.plan).size:
+        return ""
+    weights = "closed-form weights, which Keras did not beat" if plan.training else "closed form"
+    if plan.training and plan.training.improved:
+        gain = 1 - min(plan.training.held_out) / plan.training.held_out[0]
+        weights = f"trained by Keras, to a held-out loss {gain:.1%} below the closed form's"
+    kind = "tanh" if record.settings.autoencoder == "tanh" else "linear"
+    return f"{plan.size}; {kind}, {weights}"
+
+
+def _learned(record: Record) -> str:
+    account = record.account
+    parts = [f"reused from {account.like}"] * bool(account.like)
+    parts += dict.fromkeys(layer.summary for layer in record.plan.stack.layers if layer.summary)
     if account.folded:
-        parts.append(f"{account.folded} folded into the design")
+        parts.append(f"{account.folded} is folded into the design")
     kept = record.state.planned_reduction.encode(np.zeros(account.dimension)).size
     if kept < account.dimension:
-        parts.append(f"{account.dimension - kept} directions drawn exactly from the prior")
+        parts.append(f"{account.dimension - kept} directions are drawn exactly from the prior")
     return "; ".join(parts)
+
+
+def _gain(record: Record) -> str:
+    """In counts, since only `compare` has timed plain Stan."""
+    account, plan = record.account, record.plan
+    is_judged = account.complete and record.verdict.ess_bulk and not record.verdict.failures
+    if not is_judged or plan.stan_adapts or account.generated_from or record.settings.approximate:
+        return ""
+    steps, plain = float(record.stats["n_steps"].mean()) * plan.thin, account.plain_steps
+    saved = ["Stan's long warm-up was not needed"] * (record.settings.warmup is None)
+    if plain > _CLEAR_GAIN * steps:
+        rough = float(f"{plain:.1g}")
+        saved.insert(0, f"{steps:.0f} steps per draw, against roughly {rough:.0f} in plain Stan")
+    return "; ".join(saved)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aestan.common.arrays import Array
+from aestan.common.arrays import Array, at_most
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import Agreement, Tails, agreement_of_draws
@@ -16,7 +16,9 @@ from aestan.diagnostics.check import Verdict, check
 from aestan.engines.base import STATS, Nuts
 from aestan.inputs.data import DataSource
 from aestan.inputs.problem import Inits, initial_points, load_problem, read_program
+from aestan.output.labels import labelled
 from aestan.output.result import Fit
+from aestan.pipeline.earlier import drawn_inits
 from aestan.pipeline.fitting import fit
 from aestan.pipeline.loading import built
 from aestan.pipeline.supervision import FilePath
@@ -106,7 +108,7 @@ class Comparison:
             f"z counts Monte Carlo errors. Chance explains up to {told['threshold_z']:.1f} in a "
             "mean or SD. Tails are shares of draws.",
         ]
-        return "\n".join(lines)
+        return labelled("\n".join(lines), self.fit._record.layout)
 
     def _answer(self, told: Mapping[str, Any]) -> str:
         for label, key in (("plain Stan", "stan"), ("aestan", "aestan")):
@@ -126,14 +128,15 @@ def compare(model: FilePath, data: DataSource = None, **options: Any) -> Compari
     """Run `fit` with these options, then plain Stan on its engine, and compare the parameters."""
     began = time.perf_counter()
     result = fit(model, data, **options)
+    inits = drawn_inits(options.get("inits"), result._record.settings.chains)
     if not result.complete:
         raise KeyboardInterrupt
     record = result._record
     seconds = time.perf_counter() - began - record.account.seconds.get("compile", 0)
     own = _Side(record.parameters or record.variables, record.verdict, seconds)
     settings = replace(record.settings, engine=record.account.engine)
-    with Progress(options.get("quiet", False)).stage("plain Stan"):
-        plain = plain_stan(model, data, settings, options.get("inits"))
+    with Progress(options.get("quiet", False)).stage("plain Stan"), at_most(options.get("cores")):
+        plain = plain_stan(model, data, settings, inits)
     return Comparison(result, own, plain)
 
 
@@ -147,7 +150,7 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
     if starts.size:
         warmup = STAN_WARMUP if settings.warmup is None else settings.warmup
         nuts = Nuts(
-            settings.draws,
+            settings.transitions,
             _PLAIN_STREAM,
             warmup,
             False,
@@ -155,7 +158,7 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
             settings.max_depth,
             settings.adapt_delta,
         )
-        chains = problem.model.sample(starts, np.ones(starts.shape), nuts)
+        chains = problem.model.sample(starts, np.ones(starts.shape), nuts).thinned(settings.thin)
         points, stats = (
             chains.points,
             dict(zip(STATS, np.moveaxis(chains.stats, 2, 0), strict=True)),

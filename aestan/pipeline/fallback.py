@@ -53,7 +53,7 @@ class Outcome:
 
     @property
     def seconds(self) -> float:
-        steps = float(self.stats["n_steps"].sum()) * self.plan.thin
+        steps = float(self.stats["n_steps"].sum()) * self.plan.thin * self.settings.thin
         return steps * cost.step_seconds(self.target, self.plan.stack)
 
     @property

@@ -1,18 +1,17 @@
 """`fit`: from the user's files to a saved result. `flow` has the stages in order."""
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, Literal
 
 from aestan.autoencoder.keras_backend import import_in_background
 from aestan.common.progress import Progress
 from aestan.common.settings import checked_settings
 from aestan.engines.payload import fingerprint
-from aestan.inputs.data import DataSource
+from aestan.inputs.data import DataSource, path_of
 from aestan.inputs.problem import Inits, Problem, initial_points, read_program
 from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
+from aestan.pipeline.earlier import FitSource, as_earlier, as_fit, drawn_inits
 from aestan.pipeline.loading import built, opened
 from aestan.pipeline.supervision import FilePath, finish, surroundings
 from aestan.sampling.target import find_target
@@ -34,7 +33,11 @@ def fit(
     warmup: int | None = None,
     adapt_delta: float = 0.8,
     max_depth: int = 10,
-    inits: Inits = None,
+    thin: int = 1,
+    cores: int | None = None,
+    inits: Inits | Fit = None,
+    like: FitSource | None = None,
+    vars: str | Sequence[str] | None = None,
     volume_correction: bool = True,
     coords: Mapping[str, Sequence[Any]] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
@@ -45,7 +48,28 @@ def fit(
     output: FilePath | None = None,
     quiet: bool = False,
 ) -> Fit:
-    """Sample the posterior of a Stan program. docs/interface.md describes each option.
+    """Sample the posterior of a Stan program.
+
+    Args:
+        model: The path of a Stan file, or its code.
+        data: A file (JSON, R dump or .npz), a mapping, a data frame, or a list of these.
+        latent: The latent size.
+        method: "auto", "latent" or "full"; "paper" and "ae-hmc" are approximate.
+        autoencoder: "linear"; "pca" never starts Keras, and "tanh" serves the paper's methods.
+        engine: "cmdstan" or "embedded"; "auto" takes CmdStan where it is installed.
+        chains, draws, thin: Each chain makes `draws` draws, and keeps one in `thin`.
+        seed: The same seed gives the same draws. The fit records the one used.
+        warmup, adapt_delta, max_depth: As in Stan. Without `warmup`, aestan tunes the steps.
+        cores: The most to use at once.
+        inits: A radius, values as for `data`, a list of values for each chain, or a fit.
+        like: An earlier Fit of this program, or its file. What it learned is reused, if it suits.
+        vars: The variables to keep.
+        volume_correction: Whether "ae-hmc" has its Gramian terms.
+        coords, dims: Labels, as in ArviZ: {"school": ["A", "B"]} and {"theta": ["school"]}.
+        log_likelihood, posterior_predictive, observed_data: Variables for ArviZ's groups.
+        scheduler: A Dask address or client, to run the chains there.
+        output: A netCDF file for the fit and its checkpoints. Without it, nothing is written.
+        quiet: Hide the progress bars.
 
     Raises InputError for bad input, before any sampling. Draws that are approximate, incomplete or
     doubtful come with an AestanWarning. Ctrl-C returns the draws so far, if there are any.
@@ -58,20 +82,23 @@ def fit(
         engine=engine,
         chains=chains,
         draws=draws,
+        thin=thin,
         warmup=warmup,
         adapt_delta=adapt_delta,
         max_depth=max_depth,
         volume_correction=volume_correction,
     )
-    labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data)
+    labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data, vars)
     progress, notes = Progress(quiet), list[str]()
-    with surroundings(output, scheduler, inputs=(model, data, inits)) as (path, client):
+    given = drawn_inits(inits, settings.chains)  # first, since the output may replace these
+    lender = None if like is None else as_fit(like, "like")
+    with surroundings(output, scheduler, cores, inputs=(model, data, given)) as (path, client):
+        if settings.autoencoder != "pca" and (settings.latent or settings.approximate):
+            import_in_background()
         with progress.stage("load"):
             problem = opened(read_program(model), data, settings, progress, notes)
             layout, observed = lay_out(problem, labels, notes)
-            starts = initial_points(problem, inits, settings.chains, notes)
-            if settings.autoencoder != "pca" and (settings.latent or settings.approximate):
-                import_in_background()
+            starts = initial_points(problem, given, settings.chains, notes)
             problem = built(problem, starts, settings, notes)
             if (settings.latent or 0) > starts.shape[1] > 0:
                 notes.append(f"--latent {latent} was lowered to the {starts.shape[1]} parameters.")
@@ -79,7 +106,8 @@ def fit(
         account = _account(problem, model, data, starts.shape[1], notes)
         state = State(starts, target.regression, target.reduction)
         record = Record(settings, account, layout, problem.program.text, state, observed=observed)
-        return finish(problem, record, progress, path, client, own_output=False)
+        earlier = as_earlier(lender, account, settings, notes) if lender and starts.size else None
+        return finish(problem, record, progress, path, client, own_output=False, earlier=earlier)
 
 
 def _account(
@@ -87,8 +115,8 @@ def _account(
 ) -> Account:
     parameters = problem.program.declarations("parameters")
     return Account(
-        model_path=str(Path(model).absolute()),
-        data_path=str(Path(data).absolute()) if isinstance(data, str | os.PathLike) else None,
+        model_path=path_of(model) or "",
+        data_path=path_of(data),
         data_fingerprint=fingerprint(problem.data),
         engine=problem.engine.name,
         engine_description=problem.engine.description,

@@ -6,7 +6,8 @@ from functools import partial
 from aestan.common.errors import AestanError, InputError
 from aestan.engines.base import ChainDied
 from aestan.pipeline import stages
-from aestan.pipeline.fallback import Outcome, can_shorten, is_plainly_better, next_plan
+from aestan.pipeline.fallback import Outcome, is_plainly_better, next_plan
+from aestan.pipeline.reusing import from_earlier
 from aestan.pipeline.stages import Job
 from aestan.sampling.plan import Plan, plain_stan
 from aestan.sampling.target import BadRewrite, Target
@@ -21,15 +22,16 @@ def through_stages(job: Job, record: Record) -> Record:
     if not plan:
         if not pre:
             pre, stays = stages.presampled(job, target, state.starts)
-            job.checkpoints.keep(record := record.at(presampled=pre, stays=stays))
+            record = stages.with_presamples(record, target, pre, (*state.stays, *stays))
+            job.checkpoints.keep(record)
         plan = stages.learned(job, target, pre)
-    result = attempt(job, target, plan, record)
+    result = stages.attempt(job, target, plan, record)
     while pre and not record.draws:  # draws that the user already has are never replaced
         outcome = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats)
         if not (safer := target.quickly(partial(_safer, job, outcome))):
             break
         again = record.at(walk=None, pending=(), stays=result.state.stays)
-        earlier, result = result, attempt(job, target, safer, again)
+        earlier, result = result, stages.attempt(job, target, safer, again)
         if safer.stan_adapts and is_plainly_better(earlier.verdict, result.verdict):
             return earlier
     return result
@@ -39,25 +41,17 @@ def _safer(job: Job, outcome: Outcome, target: Target) -> Plan | None:
     return next_plan(job.method.fallbacks, replace(outcome, target=target))
 
 
-def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Record:
-    """Emit and verify, warm up, sample, correct and check."""
-    drawer, z = stages.emitted(job, target, plan, record.state)
-    account = replace(record.account, folded=drawer.loaded.folded)
-    record = replace(record, account=account, program=drawer.loaded.program.text).at(plan=plan)
-    job.checkpoints.keep(record)
-    walk = record.state.walk or stages.warmed_up(job, drawer, z, record.state.presampled)
-    has_remedy = bool(job.method.fallbacks and record.state.presampled and not record.draws)
-    may_stop = has_remedy and can_shorten(plan, job.settings)
-    record = stages.sampled(job, drawer, walk, record, may_stop=may_stop)
-    return stages.concluded(job, drawer, record)
-
-
 def complete(job: Job, record: Record) -> Record:
     """A step that proves wrong is dropped, with all that was learned on it."""
     state = record.state
     if not state.starts.size:
         return stages.generated(job, record)
     job.checkpoints.keep(record)
+    if earlier := job.earlier:
+        job = replace(job, earlier=None)
+        if (record := from_earlier(job, earlier, record)).draws:
+            return record
+        job.checkpoints.keep(record)
     try:
         return through_stages(job, record)
     except BadRewrite as error:

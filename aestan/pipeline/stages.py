@@ -1,5 +1,6 @@
-"""The stages. Each takes what it needs and returns what it made; `fitting` puts them in order."""
+"""The stages. Each takes what it needs and returns what it made; `flow` puts them in order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,15 +20,18 @@ from aestan.layers import Neural
 from aestan.layers.stack import Stack
 from aestan.learning.hierarchy import hierarchy
 from aestan.learning.presample import presample
+from aestan.learning.reuse import Earlier
+from aestan.pipeline.fallback import can_shorten
 from aestan.pipeline.methods import Method
+from aestan.sampling import cost
 from aestan.sampling.draws import Drawer
-from aestan.sampling.plan import Plan, Presampled
+from aestan.sampling.plan import STAN_WARMUP, Plan, Presampled
 from aestan.sampling.target import Target
 from aestan.sampling.walk import FIRST_STREAM, Sampler, Walk
 from aestan.stan.columns import as_table, as_variables, select
 from aestan.stan.program import OUTPUT_BLOCKS
 from aestan.storage.checkpoints import Checkpoints
-from aestan.storage.record import Record, State
+from aestan.storage.record import Layout, Record, State
 
 # Far enough apart that no attempt reaches the random streams of the next.
 _STREAMS_PER_ATTEMPT = 100_000_000
@@ -51,6 +55,7 @@ class Job:
     progress: Progress
     checkpoints: Checkpoints
     client: Any
+    earlier: Earlier | None = None
 
 
 @dataclass(frozen=True)
@@ -76,9 +81,32 @@ def presampled(job: Job, target: Target, starts: Array) -> tuple[Presampled, tup
     return pre, tuple(stays)
 
 
+def with_presamples(
+    record: Record, target: Target, pre: Presampled, stays: Sequence[Array]
+) -> Record:
+    """And with their prediction for plain Stan, which outlives them."""
+    transitions = record.settings.chains * (STAN_WARMUP + record.settings.transitions)
+    steps = pre.plain_seconds / (transitions * cost.gradient_seconds(target.unreduced()))
+    account = replace(record.account, plain_steps=float(steps) if np.isfinite(steps) else 0.0)
+    return replace(record, account=account).at(presampled=pre, stays=tuple(stays))
+
+
 def learned(job: Job, target: Target, pre: Presampled) -> Plan:
     with job.progress.stage("train"):
         return target.quickly(lambda own: job.method.plan(own, pre, job.settings))
+
+
+def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Record:
+    """Emit and verify, warm up, sample, correct and check."""
+    drawer, z = emitted(job, target, plan, record.state)
+    account = replace(record.account, folded=drawer.loaded.folded)
+    record = replace(record, account=account, program=drawer.loaded.program.text).at(plan=plan)
+    job.checkpoints.keep(record)
+    walk = record.state.walk or warmed_up(job, drawer, z, record.state.presampled)
+    has_remedy = bool(job.method.fallbacks and record.state.presampled and not record.draws)
+    may_stop = has_remedy and can_shorten(plan, job.settings)
+    record = sampled(job, drawer, walk, record, may_stop=may_stop)
+    return concluded(job, drawer, record)
 
 
 def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer, Array]:
@@ -145,7 +173,9 @@ def corrected(job: Job, drawer: Drawer, record: Record) -> Corrected:
             drawer.target.base.verify(drawer.target.reduction.encode(_spots(theta)))
         apart_in_z = modes.chains_disagree(z)
         del z  # as large as the outputs
-        return Corrected(theta, stats, _outputs(job.problem, theta, record.draws), apart_in_z)
+        return Corrected(
+            theta, stats, outputs(job.problem, record.layout, theta, record.draws), apart_in_z
+        )
 
 
 def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) -> Record:
@@ -194,7 +224,9 @@ def generated(job: Job, record: Record) -> Record:
     """All there is to do for a model without parameters."""
     with job.progress.stage("sample"):
         nothing = np.zeros((job.settings.chains, job.settings.draws - record.draws, 0))
-        variables = _extended(record.variables, _outputs(job.problem, nothing, record.draws))
+        variables = _extended(
+            record.variables, outputs(job.problem, record.layout, nothing, record.draws)
+        )
     verdict = check({}, variables, {}, job.settings)
     verdict.warnings += job.problem.engine.complaints
     plan = Plan("full", "the model has no parameters")
@@ -243,7 +275,7 @@ def _spots(draws: Array) -> Array:
     return modes.spots(draws, _SPOT_CHECKS)
 
 
-def _outputs(problem: Problem, theta: Array, earlier: int) -> dict[str, Array]:
+def outputs(problem: Problem, layout: Layout, theta: Array, earlier: int) -> dict[str, Array]:
     chains, draws, dimension = theta.shape
     names, values = problem.model.outputs(
         theta.reshape(chains * draws, dimension), chains * earlier
@@ -253,7 +285,10 @@ def _outputs(problem: Problem, theta: Array, earlier: int) -> dict[str, Array]:
         values = variables.get(found.name, np.array(np.nan))
         if found.type.base == "int" and np.isfinite(values).all():
             variables[found.name] = values.astype(np.int64)
-    return variables
+    if not layout.dropped:
+        return variables
+    # Copies, since a view would keep the whole table in memory.
+    return {k: v.copy() for k, v in variables.items() if k.split(".")[0] not in layout.dropped}
 
 
 def _extended(earlier: dict[str, Array], later: dict[str, Array]) -> dict[str, Array]:

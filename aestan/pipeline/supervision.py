@@ -1,6 +1,7 @@
 """Seeing a run through to a saved result, however it ends."""
 
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,9 +10,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from aestan.common.arrays import at_most
 from aestan.common.errors import AestanError, AestanWarning, InputError
 from aestan.common.progress import Progress
+from aestan.common.settings import whole_number
+from aestan.inputs.data import path_of
 from aestan.inputs.problem import Problem
+from aestan.learning.reuse import Earlier
 from aestan.output.result import Fit
 from aestan.pipeline.flow import complete
 from aestan.pipeline.methods import METHODS
@@ -22,17 +27,23 @@ from aestan.storage.record import Record
 
 FilePath = str | os.PathLike[str]
 
+_REOPEN = (
+    "This replaces a file that ArviZ may have open, and `from_netcdf` may then give the old "
+    "draws. Use `fit.to_arviz()` or `aestan.load`."
+)
+
 
 @contextmanager
 def surroundings(
-    output: FilePath | None, scheduler: Any, inputs: tuple[Any, ...]
+    output: FilePath | None, scheduler: Any, cores: int | None, inputs: tuple[Any, ...]
 ) -> Iterator[tuple[Path | None, Any]]:
     """The claimed output file and the cluster's client, with BLAS kept off the chains' cores."""
     with ExitStack() as stack:
         path = client = None
+        stack.enter_context(at_most(None if cores is None else whole_number("cores", cores)))
         if output is not None:
             path = Path(output)
-            check_writable(path, tuple(i for i in inputs if isinstance(i, str | os.PathLike)))
+            check_writable(path, tuple(filter(None, map(path_of, inputs))))
             path = stack.enter_context(claimed(path, next_free=isinstance(output, DefaultOutput)))
         if scheduler is not None:
             from aestan.engines.cluster import connected
@@ -50,22 +61,32 @@ def finish(
     client: Any,
     *,
     own_output: bool,
+    earlier: Earlier | None = None,
 ) -> Fit:
     """With `own_output`, the output file is this run's, and a stop may replace it."""
     checkpoints, settings = (
         Checkpoints(output, record, progress, problem.engine.printed),
         record.settings,
     )
-    job = Job(problem, settings, METHODS[settings.method], progress, checkpoints, client)
+    if (
+        output
+        and output.exists()
+        and "xarray" in sys.modules
+        and _REOPEN not in record.account.notes
+    ):
+        record.account.notes.append(_REOPEN)
+    job = Job(problem, settings, METHODS[settings.method], progress, checkpoints, client, earlier)
     try:
         record = checkpoints.stamped(complete(job, record), complete=True)
         path = checkpoints.save(record, replaces=True)
     except (KeyboardInterrupt, AestanError, OSError, MemoryError) as error:
-        return _stopped(checkpoints, own_output, error)
-    return announced(Fit(record, path))
+        return _stopped(checkpoints, own_output, error, problem)
+    return announced(Fit(record, path, problem.data))
 
 
-def _stopped(checkpoints: Checkpoints, own_output: bool, error: BaseException) -> Fit:
+def _stopped(
+    checkpoints: Checkpoints, own_output: bool, error: BaseException, problem: Problem
+) -> Fit:
     """Keep what there is. Ctrl-C then returns it, and anything else says where it is."""
     record = checkpoints.record
     if isinstance(error, InputError | Unsaved) or not record.state.has_begun:
@@ -75,12 +96,18 @@ def _stopped(checkpoints: Checkpoints, own_output: bool, error: BaseException) -
         record = checkpoints.salvage(record)
     record = checkpoints.stamped(record)
     path = checkpoints.save(record, replaces=own_output) if record.draws else checkpoints.latest
+    kept = f" The run so far is saved in {path}: continue it with `aestan resume`." if path else ""
     if isinstance(error, KeyboardInterrupt):
         if not record.draws:
+            if kept:
+                error.add_note(kept.strip())
             raise error
-        return announced(Fit(record, path))
+        return announced(Fit(record, path, problem.data))
     cause = str(error) if isinstance(error, AestanError) else f"The run stopped: {error!r}."
-    kept = f" The run so far is saved in {path}: continue it with `aestan resume`." if path else ""
+    if isinstance(error, MemoryError):
+        cause = (
+            "The run ran out of memory: ask for fewer --draws, or keep less with --thin or --var"
+        )
     raise AestanError(f"{cause.rstrip('.')}.{kept}") from None
 
 

@@ -93,6 +93,10 @@ class Drawer:
     def acceptance(self, stats: dict[str, Array]) -> float | None:
         return float(stats["mh_accepted"].mean()) if self.plan.corrected else None
 
+    @property
+    def _thin(self) -> int:
+        return self.plan.thin * self.settings.thin
+
     def _warmup(self, usual: int) -> int:
         return usual if self.settings.warmup is None else self.settings.warmup
 
@@ -100,13 +104,13 @@ class Drawer:
         # At one fixed step size NUTS can resonate with a near-Gaussian posterior.
         phase = walk.stream // len(walk.points) * _GOLDEN % 1
         jitter = float(np.exp(_JITTER * (2 * phase - 1)))
-        thin = self.plan.thin
+        thin = self._thin
         return walk.draw(self.sampler, draws * thin, self.settings.max_depth, jitter).thinned(thin)
 
     def _block_size(self, walk: Walk) -> int:
         size = walk.inv_metric.shape[1]
         price = cost.gradient_seconds(self.target, size if size < self.target.dimension else None)
-        usual, steps = self.target.problem.engine.block, walk.steps * self.plan.thin
+        usual, steps = self.target.problem.engine.block, walk.steps * self._thin
         # The last bound is for slow gradients that no size reveals, such as an ODE's.
         affordable = _BLOCK_SECONDS / (len(walk.points) * steps * price)
         return int(max(5, min(usual, affordable, 80 * usual / steps)))
@@ -143,7 +147,7 @@ class AeHmcDrawer(SurfaceDrawer):
         return float(stats["acceptance_rate"].mean())
 
     def _draw(self, walk: Walk, draws: int) -> Chains:
-        return self._kernel().draw(walk, draws)
+        return self._kernel().draw(walk, draws * self._thin).thinned(self._thin)
 
     def _kernel(self) -> AeHmc:
         assert self.plan.autoencoder

@@ -1,5 +1,6 @@
 """A program's text with its includes written out, and the way back to the user's lines."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from aestan.common.errors import InputError
 from aestan.common.reading import decode, read_bytes
 from aestan.stan.scanner import scan
 
+_UNNAMED = "the Stan code"
 _PLACE = re.compile(r"'[^'\n]*', line (\d+), column (\d+)(?: to (?:line \d+, )?column \d+)?")
 _EXCERPT = re.compile(r"\n *-{20,}\n.*?\n *-{20,}\n", re.DOTALL)
 
@@ -59,8 +61,17 @@ class Source:
         return _PLACE.sub(lambda m: f"{self.where(int(m[1]))}, column {m[2]}", message).strip()
 
 
-def read_source(path: Path) -> Source:
-    lines = _Includes(path.parent).lines(path, ())
+def is_code(model: object) -> bool:
+    """Every Stan program has a block, and next to no file has one in its name."""
+    has_block = isinstance(model, str) and re.search(r"\{.*\}|#include|\n", model, re.DOTALL)
+    return bool(has_block) and not _is_file(Path(str(model)))
+
+
+def read_source(model: str | os.PathLike[str]) -> Source:
+    """From a file, or from the code itself, whose includes are found from the working folder."""
+    path = Path(_UNNAMED if is_code(model) else model)
+    content = str(model).encode(errors="replace") if is_code(model) else None
+    lines = _Includes(path.parent).lines(path, (), content)
     source = Source(
         "\n".join(text for text, _ in lines), str(path), tuple(origin for _, origin in lines)
     )
@@ -73,8 +84,10 @@ class _Includes:
         self.folder = folder
         self.bytes_read = 0
 
-    def lines(self, path: Path, within: tuple[Path, ...]) -> list[tuple[str, tuple[str, int]]]:
-        content = read_bytes(path, limits.PROGRAM_BYTES)
+    def lines(
+        self, path: Path, within: tuple[Path, ...], content: bytes | None = None
+    ) -> list[tuple[str, tuple[str, int]]]:
+        content = read_bytes(path, limits.PROGRAM_BYTES) if content is None else content
         self.bytes_read += len(content) + 1024  # so that countless tiny includes count too
         if self.bytes_read > limits.PROGRAM_BYTES + 1024:
             raise InputError(
@@ -115,7 +128,7 @@ class _Includes:
 def _is_file(path: Path) -> bool:
     try:
         return path.is_file()
-    except OSError:
+    except (OSError, ValueError):
         return False
 
 

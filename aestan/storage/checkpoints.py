@@ -50,8 +50,8 @@ class Checkpoints:
         try:
             write_atomically(checkpoint_path(self.output), to_bytes(self.stamped(self.record)))
             self.latest = checkpoint_path(self.output)
-        except OSError as error:
-            note = f"A checkpoint could not be written: {error.strerror}."
+        except (OSError, MemoryError) as error:
+            note = f"A checkpoint could not be written: {getattr(error, 'strerror', 'no memory')}."
             if note not in notes:
                 notes.append(note)
         ended = time.monotonic()

@@ -58,17 +58,21 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
 
 
 def write_or_rescue(path: Path, content: bytes | memoryview) -> None:
-    """If the disk is full, keep the draws in the temporary folder and say where."""
+    """If the file cannot be written, keep the draws beside it or in the temporary folder."""
     try:
         write_atomically(path, content)
     except OSError as error:
         problem = f"Cannot write {path}: {error.strerror}. Any earlier file there is unchanged."
-        try:
-            rescue = Path(tempfile.gettempdir(), f"aestan-{secrets.token_hex(4)}.nc")
-            write_atomically(rescue, content)
-        except OSError:
-            raise Unsaved(f"{problem} Free some space, and run again.") from None
-        raise Unsaved(f"{problem} The draws are saved in {rescue}: move them.") from None
+        name = f"{path.stem[:50]}-{secrets.token_hex(4)}.nc"
+        places = [Path(tempfile.gettempdir(), f"aestan-{name}")]
+        if isinstance(error, PermissionError):
+            problem += " Windows cannot replace a file that is open, as in an ArviZ session."
+            places.insert(0, path.with_name(name))
+        for rescue in places:
+            with suppress(OSError):
+                write_atomically(rescue, content)
+                raise Unsaved(f"{problem} The draws are saved in {rescue}: move them.") from None
+        raise Unsaved(f"{problem} Free some space, and run again.") from None
 
 
 @contextmanager
@@ -111,6 +115,8 @@ def _locked(path: Path) -> Iterator[bool]:
             yield ours
         finally:
             if ours:
+                if sys.platform == "win32":  # where an open file cannot be removed
+                    file.close()
                 with suppress(OSError):
                     lock_path.unlink()
 

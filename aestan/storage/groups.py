@@ -19,10 +19,14 @@ APPROXIMATE = (
 class Group:
     variables: dict[str, tuple[list[str], Array]] = field(default_factory=dict)
     coords: dict[str, Array] = field(default_factory=dict)
+    levels: dict[str, tuple[list[str], Array]] = field(default_factory=dict)  # further labels
 
 
 def arviz_groups(record: Record) -> dict[str, Group]:
     layout, groups = record.layout, dict[str, Group]()
+
+    def typed(name: str, labels: Any) -> Array:
+        return np.asarray(labels, layout.types.get(name))
 
     def add(
         group_name: str, name: str, values: Array, lead: list[str], own: list[str] | None
@@ -31,11 +35,16 @@ def arviz_groups(record: Record) -> dict[str, Group]:
         dims = lead + (own or [f"{name}_dim_{i}" for i in range(values.ndim - len(lead))])
         group.variables[name] = (dims, values)
         for dim, size in zip(dims, values.shape, strict=True):
-            group.coords[dim] = np.asarray(layout.coords.get(dim, np.arange(size)))
+            group.coords[dim] = typed(dim, layout.coords.get(dim, np.arange(size)))
+            for level, labels in layout.levels.get(dim, {}).items():
+                group.levels[level] = [dim], typed(level, labels)
 
     for name, values in record.variables.items():
         group, stored = layout.place(name)
         add(group, stored, values, ["chain", "draw"], layout.dims.get(name))
+    if "log_lik" in record.shown and "log_likelihood" not in groups:  # where az.loo looks
+        values, dims = record.variables["log_lik"], layout.dims.get("log_lik")
+        add("log_likelihood", "log_lik", values, ["chain", "draw"], dims)
     for name, values in record.stats.items():
         add("sample_stats", name, values, ["chain", "draw"], None)
     for name, values in record.observed.items():

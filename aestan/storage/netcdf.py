@@ -18,6 +18,10 @@ from aestan.storage.record import Record
 from aestan.storage.schema import DESCRIBED, FORMAT_VERSION, restored, stored
 
 _VERSION_KEY = "aestan_format_version"
+_TIME_MARKS = {
+    "M": {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"},
+    "m": {"units": "microseconds", "dtype": "timedelta64[us]"},
+}
 
 
 def to_bytes(record: Record) -> memoryview:
@@ -37,6 +41,16 @@ def to_bytes(record: Record) -> memoryview:
             write_group(file.create_group(name), group, attributes)
         write_group(file.create_group("aestan"), private_group(arrays), texts)
     return buffer.getbuffer()
+
+
+def is_netcdf(path: Path) -> bool:
+    try:
+        if not path.is_file():  # a pipe can be read only once
+            return False
+        with path.open("rb") as file:
+            return file.read(4) == b"\x89HDF"
+    except OSError:
+        return False
 
 
 def read_record(path: Path) -> Record:
@@ -78,14 +92,20 @@ def write_group(target: Any, group: Group, attributes: dict[str, Any]) -> None:
     }
     target.dimensions = sizes
     coords = {dim: ([dim], labels) for dim, labels in group.coords.items()}
-    for name, (dims, values) in (coords | group.variables).items():
+    for name, (dims, values) in (coords | group.levels | group.variables).items():
         if values.dtype.kind == "U":
             target.create_variable(name, dims, h5py.string_dtype(), values.astype(object))
         elif values.dtype == bool:
             # netCDF has no booleans; this is how xarray marks them.
             target.create_variable(name, dims, data=values.astype(np.int8)).attrs["dtype"] = "bool"
+        elif values.dtype.kind in "mM":
+            counts = values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
+            marks = _TIME_MARKS[values.dtype.kind]
+            target.create_variable(name, dims, data=counts).attrs.update(marks)
         else:
             target.create_variable(name, dims, data=values)
+    if group.levels:
+        target.attrs["coordinates"] = " ".join(group.levels)
 
 
 def _storable(value: Any) -> Any:

@@ -14,6 +14,9 @@ from aestan.sampling.regression import Regression
 from aestan.sampling.walk import Walk
 from aestan.stan.columns import select
 
+# The group of parameters that the user did not ask for, which `resume` and others still need.
+UNLISTED = "other_parameters"
+
 
 @dataclass
 class Layout:
@@ -22,6 +25,9 @@ class Layout:
     places: dict[str, list[str]] = field(default_factory=dict)  # variable: [group, name there]
     dims: dict[str, list[str]] = field(default_factory=dict)
     coords: dict[str, list[Any]] = field(default_factory=dict)
+    levels: dict[str, dict[str, list[Any]]] = field(default_factory=dict)  # of a MultiIndex
+    types: dict[str, str] = field(default_factory=dict)  # NumPy's, of dates and durations
+    dropped: list[str] = field(default_factory=list)
 
     def place(self, variable: str) -> list[str]:
         return self.places.get(variable, ["posterior", variable])
@@ -44,6 +50,9 @@ class Account:
     seconds: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     printed: list[str] = field(default_factory=list)
+    plain_steps: float = 0.0  # per draw of plain Stan, as pre-sampling predicts; 0 if unknown
+    like: str | None = None  # the fit whose decoder was reused
+    generated_from: str | None = None  # the fit whose parameters these are
 
 
 @dataclass(frozen=True)
@@ -97,6 +106,10 @@ class Record:
     @property
     def parameters(self) -> dict[str, Array]:
         return select(self.variables, self.account.parameters)
+
+    @property
+    def shown(self) -> dict[str, Array]:
+        return {k: v for k, v in self.variables.items() if self.layout.place(k)[0] != UNLISTED}
 
     @property
     def plan(self) -> Plan:

@@ -28,14 +28,14 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "settings": (
         Settings,
         "seed latent method autoencoder engine chains draws warmup adapt_delta max_depth "
-        "volume_correction",
+        "volume_correction thin",
     ),
     "account": (
         Account,
         "model_path data_path data_fingerprint engine engine_description parameters free_sizes "
-        "dimension folded complete seconds notes printed",
+        "dimension folded complete seconds notes printed plain_steps like generated_from",
     ),
-    "layout": (Layout, "places dims coords"),
+    "layout": (Layout, "places dims coords levels types dropped"),
     "verdict": (
         Verdict,
         "rhat rhat_name ess_bulk ess_bulk_name ess_tail ess_tail_name divergences diverged_often "

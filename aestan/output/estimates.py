@@ -1,0 +1,101 @@
+"""Tables of estimates, with the digits that each value's spread calls for."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.diagnostics.convergence import convergence, ess_mean
+from aestan.output.labels import labelled
+from aestan.stan.columns import as_table, element_names
+from aestan.storage.record import Layout, Record
+
+BRIEF = ("Mean", "StdDev", "5%", "95%", "ESS_bulk", "R_hat")
+WIDTH = 80
+
+_SHORTEST_SHOWN = 3  # values of a long variable
+
+
+def statistics(table: Array) -> dict[str, Array]:
+    """Of each column of (chain, draw, column), under cmdstanpy's names."""
+    flat, found = np.concatenate(table).astype(float), convergence(table)
+    with np.errstate(all="ignore"):
+        sd = flat.std(axis=0, ddof=min(1, len(flat) - 1))
+        columns = {"Mean": flat.mean(axis=0), "MCSE": sd / np.sqrt(ess_mean(table)), "StdDev": sd}
+        quantiles = np.quantile(flat, (0.05, 0.5, 0.95), axis=0)
+    columns |= zip(("5%", "50%", "95%"), quantiles, strict=True)
+    return columns | {"ESS_bulk": found.ess_bulk, "ESS_tail": found.ess_tail, "R_hat": found.rhat}
+
+
+def leading(variables: Mapping[str, Array], count: int) -> dict[str, Array]:
+    """The first so many values, each under its own name."""
+    chosen: dict[str, Array] = {}
+    for name, values in variables.items():
+        flat = values.reshape(*values.shape[:2], -1)
+        for at, own in enumerate(element_names(name, values.shape[2:])[: count - len(chosen)]):
+            chosen[own] = flat[..., at]
+    return chosen
+
+
+def main_variables(record: Record) -> list[tuple[str, Array]]:
+    """The shortest first, and parameters before others, unless those were generated anew."""
+    parameters, is_new = record.parameters, bool(record.account.generated_from)
+    return sorted(
+        record.shown.items(), key=lambda item: ((item[0] in parameters) == is_new, item[1].size)
+    )
+
+
+def main_values(record: Record, count: int) -> dict[str, Array]:
+    """Short variables, such as scales, and the start of long ones."""
+    ordered = main_variables(record)
+    chosen: dict[str, Array] = {}
+    for number, (name, values) in enumerate(ordered, 1):
+        room = count - len(chosen)
+        if number < len(ordered) and values[0, 0].size > room > 0:
+            room = min(room, _SHORTEST_SHOWN)
+        chosen |= leading({name: values}, room)
+    return chosen
+
+
+def rows(
+    variables: Mapping[str, Array], layout: Layout, heads: Sequence[str] | None = None
+) -> list[list[str]]:
+    """The heads, and then each value's name and statistics."""
+    names, table = as_table(variables)
+    found = statistics(table)
+    lines = [["", *(heads := heads or list(found))]]
+    for at, name in enumerate(names):
+        # With heavy tails the SD would round all the quantiles away.
+        spread = min(found["StdDev"][at], (found["95%"][at] - found["5%"][at]) / 2 or math.inf)
+        cells = [_cell(head, found[head][at], spread) for head in heads]
+        lines.append([labelled(name, layout), *cells])
+    return lines
+
+
+def as_text(table: list[list[str]]) -> str:
+    """A name too long for the line stands above its numbers."""
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    first = max(0, min(first, WIDTH - sum(widths) - 2 * len(widths)))
+    lines = []
+    for name, *cells in table:
+        lead = name.ljust(first) if len(name) <= first else f"{name}\n{' ' * first}"
+        lines.append(lead + "".join(c.rjust(w + 2) for c, w in zip(cells, widths, strict=True)))
+    return "\n".join(lines)
+
+
+def rounded(value: float, spread: float) -> str:
+    """To the second digit of the spread."""
+    if not (math.isfinite(value) and 0 < spread < math.inf):
+        return f"{value:.10g}"
+    last = math.floor(math.log10(spread)) - 1
+    if -7 < last < 6 and abs(value) < 1e15:
+        return f"{value:z.{max(0, -last)}f}"
+    digits = math.floor(math.log10(max(abs(value), spread))) - last
+    return f"{value:.{min(digits, 16)}e}"
+
+
+def _cell(head: str, value: float, spread: float) -> str:
+    if head.startswith("ESS") or head == "R_hat":
+        return "-" if math.isnan(value) else f"{value:.{3 * (head == 'R_hat')}f}"
+    return rounded(value, 10 * value if head == "MCSE" else spread)

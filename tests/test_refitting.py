@@ -1,0 +1,137 @@
+"""`like`, `inits` from a fit, and `generate_quantities`."""
+
+import numpy as np
+import pytest
+from support import LINEAR, ROOT, as_json, chains, linear_problem, matches, run
+
+import aestan
+from aestan import InputError
+from aestan.diagnostics.agreement import agreement_of_draws
+
+pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+
+SCHOOLS = ROOT / "examples" / "schools.stan"
+GROUPS = """data { int J; vector[J] y; real s; }
+parameters { real<lower=0> tau; vector[J] a; }
+model { tau ~ lognormal(0, 0.5); a ~ normal(0, tau); y ~ normal(a, s); }"""
+SHAPES = """data { int K; vector[K] x; }
+parameters { real<lower=0> s; array[2] matrix[2, 3] m; simplex[3] p; cholesky_factor_corr[2] L; }
+transformed parameters { real twice = 2 * s; }
+model {
+  s ~ gamma(4, 4); L ~ lkj_corr_cholesky(3);
+  for (i in 1:2) for (j in 1:2) for (k in 1:3) m[i, j, k] ~ normal(100 * i + 10 * j + k, 0.1);
+}
+generated quantities { vector[K] line = m[2, 1, 3] + p[2] * x; real noisy = normal_rng(5, 2); }"""
+
+
+def groups(size=30, factor=1.0, s=1.0):
+    return {"J": size, "y": factor * np.random.default_rng(size).normal(size=size), "s": s}
+
+
+def exact(data):
+    X, y = data["X"], data["y"]
+    covariance = np.linalg.inv(X.T @ X / 0.25 + np.eye(X.shape[1]) / 9)
+    return covariance @ (X.T @ y / 0.25 + 1 / 9), np.sqrt(np.diag(covariance))
+
+
+def test_like_reuses_the_layers_for_similar_data():
+    first, changed = aestan.fit(GROUPS, groups(), seed=1), groups()
+    changed["y"][:3] = [2, -1, 0]
+    again = aestan.fit(GROUPS, changed, like=first, seed=2)
+    assert again.ok
+    assert "reused from" in str(again)
+    assert again._record.plan.stack.layers[-1] is first._record.plan.stack.layers[-1]
+    fresh = aestan.fit(GROUPS, changed, seed=3)
+    assert agreement_of_draws(chains(again, "a"), chains(fresh, "a")).agrees
+    assert not agreement_of_draws(chains(again, "a"), chains(first, "a")).agrees
+
+
+@pytest.mark.parametrize("data", [groups(factor=30, s=0.01), groups(size=12)], ids=range(2))
+def test_like_learns_afresh_from_unrelated_data_or_other_sizes(data):
+    again = aestan.fit(GROUPS, data, like=aestan.fit(GROUPS, groups(), seed=1), seed=2)
+    assert "learned afresh" in again._record.account.notes[0]
+    fresh = aestan.fit(GROUPS, data, seed=3)
+    assert agreement_of_draws(chains(again, "a"), chains(fresh, "a")).agrees
+
+
+@pytest.mark.parametrize("rows", [20, 60])
+@pytest.mark.parametrize("changed", [0, 3, 60])
+def test_like_never_reuses_a_proof_about_other_data(rows, changed):
+    """With 20 rows, some directions keep their prior, and new rows inform them."""
+    data = linear_problem(rows)[0]
+    first, rng = aestan.fit(LINEAR, data, seed=1), np.random.default_rng(1)
+    data["X"][:changed] = rng.normal(size=data["X"][:changed].shape)
+    again = aestan.fit(LINEAR, data, like=first, seed=2)
+    assert again.ok
+    assert matches(chains(again, "beta"), *exact(data))
+
+
+def test_like_does_not_hide_a_mode_that_new_data_bring():
+    model = """data { real w; } parameters { real x; vector[3] rest; }
+    model {
+      rest ~ std_normal();
+      target += log_sum_exp(normal_lpdf(x | -3, 0.2), w + normal_lpdf(x | 3, 0.2));
+    }"""
+    first = aestan.fit(model, {"w": -1e4}, seed=1)
+    assert first.ok
+    assert not aestan.fit(model, {"w": 0}, like=first, seed=1, chains=8).ok
+
+
+def test_like_and_inits_on_the_command_line_may_name_the_output(write, folder):
+    files = write(GROUPS), write(as_json(groups()), "data.json")
+    assert run("fit", *files, cwd=folder).returncode == 0
+    again = run(
+        "fit", *files, "--like=fit.nc", "--inits=fit.nc", "--output=fit.nc", "--seed=1", cwd=folder
+    )
+    assert again.returncode == 0
+    assert "reused from fit.nc" in again.stdout
+    assert run("fit", *files, "--like", "data.json", cwd=folder).returncode == 2
+
+
+def test_inits_from_a_fit_are_its_last_draws():
+    first = aestan.fit(GROUPS, groups(), seed=1)
+    starts = aestan.fit(GROUPS, groups(), inits=first, chains=6, seed=2)._record.state.starts
+    np.testing.assert_allclose(starts[:4, 1:], chains(first, "a")[:, -1])
+    assert len(np.unique(starts[:, 0])) == 6
+
+
+def test_generate_agrees_with_the_fit_and_follows_new_data(engine):
+    fit = aestan.fit(SHAPES, {"K": 2, "x": [1, 2]}, seed=1, engine="embedded")
+    same = aestan.generate_quantities(fit, engine=engine)
+    for name in ("s", "m", "p", "L", "twice", "line"):
+        np.testing.assert_allclose(chains(same, name), chains(fit, name), rtol=1e-14)
+    assert matches(chains(same, "noisy"), 5, 2)
+    new = aestan.generate_quantities(fit, data={"K": 3, "x": [0, 0, 7]}, engine=engine)
+    expected = chains(fit, "m")[..., 1, 0, 2] + 7 * chains(fit, "p")[..., 1]
+    np.testing.assert_allclose(chains(new, "line")[..., 2], expected)
+
+
+def test_generate_with_a_changed_block_keeps_labels_and_the_fit(write, folder):
+    data = write(as_json({"J": 2, "y": [2, 8], "sigma": [5, 10]}), "data.json")
+    model, file = write(SCHOOLS.read_text()), folder / "fit.nc"
+    labels = {"coords": {"school": ["A", "B"]}, "dims": {"theta": ["school"]}}
+    fit = aestan.fit(model, data, seed=1, output=file, **labels)
+    before = file.read_bytes()
+    write(SCHOOLS.read_text().rstrip()[:-1] + "real gap = theta[2] - theta[1]; }")
+    done = run("generate", file)
+    assert done.returncode == 0
+    new = aestan.load(folder / "fit-generated.nc")
+    np.testing.assert_allclose(
+        chains(new, "gap"), np.diff(chains(fit, "theta"))[..., 0], atol=1e-12
+    )
+    assert "theta[B]" in new.summary(labels=True).index
+    for command in ("report", "export"):
+        assert run(command, folder / "fit-generated.nc").returncode == 0
+    assert "Resume that" in run("resume", folder / "fit-generated.nc", "--draws", 2000).stderr
+    assert "one of the inputs" in run("generate", file, "--output", file).stderr
+    assert file.read_bytes() == before
+
+
+def test_generate_refuses_other_parameters_and_notes_another_model():
+    fit = aestan.fit(GROUPS, groups(), seed=1)
+    with pytest.raises(InputError, match=r"gives a the size \[12\], but it has \[30\]"):
+        aestan.generate_quantities(fit, data=groups(12))
+    with pytest.raises(InputError, match="parameter b, which"):
+        aestan.generate_quantities(fit, GROUPS.replace("vector[J] a;", "vector[J] a; real b;"))
+    other = aestan.generate_quantities(fit, GROUPS.replace("0.5", "2"))
+    assert "changed outside its generated quantities" in other._record.account.notes[0]
