@@ -7,8 +7,10 @@ import argparse
 import json
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
@@ -25,6 +27,53 @@ data { int J; vector[J] y; }
 parameters { real mu; real<lower=0> tau; vector[J] effect; }
 model { mu ~ normal(0, 5); tau ~ normal(0, 5); effect ~ normal(mu, tau); y ~ normal(effect, 1); }
 """
+FIELD = """
+data { int N; int E; array[E] int a; array[E] int b; array[N] int y; }
+parameters { real mu; real<lower=0> tau; vector[N] phi; }
+model {
+  mu ~ normal(0, 5); tau ~ normal(0, 2);
+  target += -0.5 * dot_self(phi[a] - phi[b]);
+  sum(phi) ~ normal(0, 0.001 * N);
+  y ~ poisson_log(mu + tau * phi);
+}
+"""
+CROSSED = """
+data { int N; int J; int K; array[N] int j; array[N] int k; vector[N] y; }
+parameters { real mu; real<lower=0> s; real<lower=0> t; vector[J] u; vector[K] v; }
+model {
+  mu ~ normal(0, 5); s ~ normal(0, 2); t ~ normal(0, 2); u ~ std_normal(); v ~ std_normal();
+  y ~ normal(mu + s * u[j] + t * v[k], 1);
+}
+"""
+
+
+def field(size: int) -> dict[str, Any]:
+    side, rng = round(size**0.5), np.random.default_rng(1)
+    cells = np.arange(1, side**2 + 1).reshape(side, side)
+    a, b = (np.r_[cells[part].ravel(), cells[:, part].ravel()] for part in (np.s_[1:], np.s_[:-1]))
+    rates = np.exp(2 + 2 * gaussian_filter(rng.normal(size=cells.shape), 1))
+    return {"N": side**2, "E": len(a), "a": a, "b": b, "y": rng.poisson(rates).ravel()}
+
+
+def crossed(size: int) -> dict[str, Any]:
+    rng, rows, items = np.random.default_rng(1), 4 * size, size // 100
+    j, k = rng.integers(size - items, size=rows), rng.integers(items, size=rows)
+    y = rng.normal(size=size)[j] + rng.normal(size=items)[k] + rng.normal(size=rows)
+    return {"N": rows, "J": size - items, "K": items, "j": j + 1, "k": k + 1, "y": y}
+
+
+def large_models(folder: Path) -> None:
+    model, data = folder / "large.stan", folder / "data.json"
+    for code, make in ((FIELD, field), (CROSSED, crossed)):
+        model.write_text(code)
+        for size in (2000, 20_000):
+            data.write_text(json.dumps(make(size), default=np.ndarray.tolist))
+            run = run_aestan(model, data, 1)
+            print(
+                f"{make.__name__}, {size:,}: ESS {run.ess:.0f} in {run.cpu_seconds:.0f} CPU s, "
+                f"{run.megabytes:.0f} MB, {'passed' if run.passed else 'failed'}; {run.how}",
+                flush=True,
+            )
 
 
 def microseconds(model: Model, point: Array) -> float:
@@ -56,8 +105,12 @@ def fold_on_spectra(latent: int | None) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", type=Path, default=Path("out"))
-    folder = parser.parse_args().work / "scaling"
-    folder.mkdir(parents=True, exist_ok=True)
+    parser.add_argument("--large", action="store_true", help="a field and crossed effects instead")
+    arguments = parser.parse_args()
+    (folder := arguments.work / "scaling").mkdir(parents=True, exist_ok=True)
+    if arguments.large:
+        large_models(folder)
+        return
     data, groups = folder / "data.json", folder / "groups.stan"
     groups.write_text(GROUPS)
     print(fold_on_spectra(None), fold_on_spectra(50), sep="\n", flush=True)

@@ -18,8 +18,8 @@ from benchmarks.shortened import run_shortened_stan
 from benchmarks.timing import Timed, run_aestan, run_rival
 
 # Problem: the paper's latent size, and its speed-up.
-PAPER = {"synthetic": (50, 3.2), "cnae": (85, 3.5), "digits": (6, 5.9), "mnist2k": (78, 6.8)}
-SLOW = ("synthetic", "mnist2k")
+PAPER = {"synthetic": (50, 3.2), "cnae": (85, 3.5), "digits": (6, 5.9), "mnist": (78, 6.8)}
+SLOW = ("synthetic", "mnist")
 
 
 def contenders(latent: int) -> dict[str, list[str]]:
@@ -58,16 +58,18 @@ def run_all(
             plain = replace(plain, draws=np.load(data.with_name("reference.npy")))
     else:
         plain = run_rival("stan", MODEL, data, 1)
-    own = {who: run_aestan(MODEL, data, 1, *options) for who, options in contenders(latent).items()}
+    own = {
+        who: run_aestan(MODEL, data, 1, *options)
+        for who, options in contenders(latent).items()
+        if who in arguments.methods
+    }
     return {"plain Stan": plain, **own}
 
 
 def draw_posteriors(runs: dict[str, Timed], path: Path) -> None:
     figure = Figure(figsize=(13, 3), layout="constrained")
-    betas = {
-        who: coefficients(runs[who].draws) for who in ("plain Stan", "default", "paper", "ae-hmc")
-    }
-    shown = np.linspace(0, betas["default"].shape[1] - 1, 7).astype(int)[1:-1]
+    betas = {who: coefficients(runs[who].draws) for who in runs if who != "paper, pca"}
+    shown = np.linspace(0, betas["plain Stan"].shape[1] - 1, 7).astype(int)[1:-1]
     for axes, column in zip(figure.subplots(1, 5), shown, strict=True):
         for who, beta in betas.items():
             kind = "stepfilled" if who == "plain Stan" else "step"
@@ -87,6 +89,7 @@ def main() -> None:
     parser.add_argument(
         "--shorten", nargs=2, type=int, metavar=("WARMUP", "DRAWS"), help=f"for {SLOW}"
     )
+    parser.add_argument("--methods", nargs="+", choices=contenders(0), default=contenders(0))
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     cases = {"small": (problems.smooth_peaks(rows=100, channels=12), 2)}

@@ -15,6 +15,7 @@ from aestan.common.arrays import Array
 from aestan.layers import Dense, Neural, Scale, Warp
 from aestan.layers.stack import Stack
 
+_FLOOR = 0.1  # misfit per value
 _HIDDEN, _BATCH, _RATE = 12, 64, 0.01
 # Adam moves all weights alike, so those that each value has many of are slowed.
 _OUTPUT_PACE, _TURN_PACE = 0.3, 0.1
@@ -100,8 +101,11 @@ class _Flow(keras.Model):
 
 
 def _loss(_: Any, misfit: Any) -> Any:
-    """By the logarithm, a few draws from a funnel's neck do not outweigh all the others."""
-    return ops.log(ops.sum(misfit**2, axis=1))
+    """By the logarithm, a few draws from a funnel's neck do not outweigh all the others.
+
+    Without the floor, polishing the draws that already fit would pay more than fitting the rest.
+    """
+    return ops.log(_FLOOR + ops.mean(misfit**2, axis=1))
 
 
 def train_flow(

@@ -91,12 +91,11 @@ def test_a_field_from_another_mesh_is_refused(problem):
 
 
 def test_the_example_runs(tmp_path, capsys):
-    pytest.importorskip("matplotlib")
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "table2.py"))
     example["main"](["--quick", "--output", str(tmp_path), "--cache", str(tmp_path / "cache")])
     tables = capsys.readouterr().out
     assert "| 169 | AE-pCN |" in tables
-    assert "| 169 | exact, delayed acceptance |" in tables
+    assert "| 169 | exact |" in tables
     assert "nan" not in tables
     assert {path.name for path in tmp_path.glob("*.png")} == {
         "table2_problem.png",
