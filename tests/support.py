@@ -48,6 +48,11 @@ def matches(draws, mean, sd):
     return found.agrees and bool(np.abs(found.mean_gap).max() < 0.25)
 
 
+def told(fit):
+    """Its summary, unwrapped."""
+    return " ".join(str(fit).split())
+
+
 def chains(fit, name):
     return fit._record.variables[name]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import stanli
 from scipy.stats import norm
-from support import chains, loaded, matches
+from support import chains, loaded, matches, told
 
 import aestan
 from aestan.layers import Conditional, Funnel, Subspace
@@ -140,7 +140,7 @@ def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatc
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 def test_a_given_size_keeps_the_funnel(write):
     fit = aestan.fit(write(CENTRED), DATA, latent=5, seed=1)
-    assert re.search("5 of 62 parameters; linear, .*Keras.*; local scales follow", str(fit))
+    assert re.search("size 5; linear, .*Keras.* local scales follow", told(fit))
     assert fit_is_exact(fit)
 
 
@@ -242,7 +242,7 @@ def test_a_regression_with_group_effects_is_folded_and_straightened(write, engin
     y = X @ rng.normal(size=12) + rng.normal(0, 0.4, 40)[group] + rng.normal(size=80)
     data = {"N": 80, "K": 12, "J": 40, "X": X, "group": group + 1, "y": y}
     fit = aestan.fit(model, data, engine=engine, seed=1)
-    assert "local scales follow the shared parameters; beta folded" in str(fit)
+    assert "local scales follow the shared parameters; beta is folded" in told(fit)
     assert fit._record.state.planned_reduction.has(Subspace)
 
     design, tau = np.hstack([X, np.eye(40)[group]]), np.exp(np.linspace(-5, 2, 300))[:, None]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import digamma
-from support import LINEAR, LOGISTIC, chains, digits, linear_problem, matches
+from support import LINEAR, LOGISTIC, chains, digits, linear_problem, matches, told
 
 import aestan
 from aestan import AestanWarning, InputError
@@ -45,7 +45,7 @@ def test_linear_regression(write, model, options):
 def test_directions_outside_the_row_space_are_drawn_exactly(write):
     data, mean, sd = linear_problem(rows=10, columns=50, rank=10)
     fit = aestan.fit(write(LINEAR), data, seed=1)
-    assert "40 directions drawn exactly" in str(fit)
+    assert "40 directions are drawn exactly" in told(fit)
     assert matches(chains(fit, "beta"), mean, sd)
 
 
@@ -102,7 +102,7 @@ def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch,
     monkeypatch.setattr(planning.Screen, "unreached", lambda *_: 0.0)
     fit = aestan.fit(LOGISTIC, digits(), **options)
     assert fit.ok
-    assert "full: the latent run failed its check" in str(fit)
+    assert "The latent run failed its check. (full)" in told(fit)
 
 
 def test_full_at_too_small_a_size_is_run_again_at_a_larger_one(write, unprobed):

@@ -6,7 +6,7 @@ import arviz as az
 import h5py
 import numpy as np
 import pytest
-from support import LINEAR, as_json, chains, linear_problem, matches, run
+from support import LINEAR, as_json, chains, linear_problem, matches, run, told
 
 import aestan
 from aestan import InputError
@@ -76,7 +76,7 @@ def test_format_1_resumes_in_a_funnel(stored):
 @pytest.mark.filterwarnings("ignore:The tails")
 def test_format_1_resumes_in_a_coupled_funnel(stored):
     fit = aestan.resume(stored / "format-1-coupled.nc", draws=2000)
-    assert "whitened together" in str(fit)
+    assert "whitened together" in told(fit)
     assert matches(chains(fit, "v"), 0, 3)
     assert matches(chains(fit, "x") / np.exp(chains(fit, "v"))[..., None], 0, 1)
     for command in ("report", "export"):

@@ -60,7 +60,7 @@ def test_a_tempered_prior_keeps_its_weight(write):
 @pytest.mark.parametrize("chains_run", [1, 4])
 def test_a_false_proof_is_caught_at_typical_points_and_dropped(write, monkeypatch, chains_run):
     """The design comes from default_rng(0), so noise from that stream would lie in its rows."""
-    monkeypatch.setattr(folding, "_summands", lambda node: list(folding.walk([node])))
+    monkeypatch.setattr("aestan.stan.counting._summands", lambda node: list(folding.walk([node])))
     data, mean, sd = exactly(np.random.default_rng(0).normal(size=(8, 20)), 1, weight=5)
     model = write(REGRESSION % "target += 5 * normal_lpdf(beta | 0, wide);")
     fit = aestan.fit(model, data, seed=0, chains=chains_run)

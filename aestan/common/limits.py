@@ -7,7 +7,6 @@ from pathlib import Path
 
 import psutil
 
-from aestan.common.arrays import cores
 from aestan.common.errors import InputError
 
 PROGRAM_BYTES = 16 * 2**20
@@ -22,7 +21,7 @@ _BYTES_PER_VALUE = 5 * 8
 # Pre-samples and their gradients, counted as if they were this many more draws.
 _PRESAMPLES = 2000
 _OWN_COLUMNS = 30  # the sampler's statistics, and what the check works in
-_PER_THREAD = 72 * 2**20  # of address space, for its stack and heap
+_THREADS, _PER_THREAD = 6, 72 * 2**20  # of address space, for its stack and heap
 
 
 def memory_bytes() -> int:
@@ -31,7 +30,7 @@ def memory_bytes() -> int:
     if sys.platform != "win32":
         import resource
 
-        used, threads = psutil.Process().memory_info(), _PER_THREAD * (min(cores(), 4) + 2)
+        used, threads = psutil.Process().memory_info(), _PER_THREAD * _THREADS
         for kind, taken in (
             (resource.RLIMIT_AS, used.vms + threads),
             (resource.RLIMIT_DATA, used.rss),

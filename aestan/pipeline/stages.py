@@ -249,8 +249,9 @@ def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
 
     if not modes.misses_a_mode(stays, u, density):
         return False
-    if not stack.has(Neural):
+    if stack.is_linear:
         return True
+    # A straight way leaves a curved ridge, and crosses a valley that a way in z does not.
     z = stack.encode(stays[:, [1, 1]]), stack.encode(u)
     return modes.misses_a_mode(*z, lambda points: density(stack.decode(points)))
 
