@@ -91,9 +91,9 @@ def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch,
     data, mean, sd = linear_problem(rank=12)
     options = {"latent": 2, "autoencoder": "pca", "seed": 1}
     model = write(UNFOLDABLE)
-    with pytest.warns(AestanWarning) as told:
+    with pytest.warns(AestanWarning) as caught:
         assert not aestan.fit(model, data, method="latent", **options).ok
-    assert "Raise --latent" in str(told[0].message)
+    assert "Raise --latent" in str(caught[0].message)
 
     fit = aestan.fit(write(LINEAR), data, **options)
     assert matches(chains(fit, "beta"), mean, sd)
@@ -169,10 +169,10 @@ def test_divergences_bring_a_second_run_with_shorter_steps(write):
 
 
 def test_two_modes_fail_the_check(write):
-    with pytest.warns(AestanWarning) as told:
+    with pytest.warns(AestanWarning) as caught:
         fit = aestan.fit(write(TWO_MODES), inits=[{"a": a} for a in (-2, -1, 1, 2)], seed=1)
     assert not fit.ok
-    assert any("chains disagree" in str(warning.message) for warning in told)
+    assert any("chains disagree" in str(warning.message) for warning in caught)
 
 
 def test_inits_reach_a_support_that_random_ones_miss(write):
@@ -186,10 +186,10 @@ def test_stans_controls_act_and_its_warnings_come(write):
     model = write("parameters { vector[20] a; } model { a ~ std_normal(); }")
     usual, careful = (aestan.fit(model, adapt_delta=d, seed=1)._record.stats for d in (0.8, 0.99))
     assert usual["acceptance_rate"].mean() < 0.95 < careful["acceptance_rate"].mean()
-    with pytest.warns(AestanWarning) as told:
+    with pytest.warns(AestanWarning) as caught:
         shallow = aestan.fit(model, max_depth=2, seed=1)
     assert shallow._record.stats["tree_depth"].max() == 2
-    assert any("--max-depth" in str(warning.message) for warning in told)
+    assert any("--max-depth" in str(warning.message) for warning in caught)
 
 
 def test_rejecting_generated_quantities_are_reported(write):

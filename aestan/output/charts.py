@@ -48,7 +48,7 @@ class _Axis:
         locator = MaxNLocator(count, steps=(1, 2, 5, 10), integer=self._whole)
         every = np.asarray(locator.tick_values(self._low, self._high))
         step, inside = every[1] - every[0], every[(every >= self._low) & (every <= self._high)]
-        texts = [f"{10**at:.3g}" if powers else rounded(at, 10.01 * step) for at in inside]
+        texts = [f"{10**at:.3g}" if powers else rounded(at, 30.1 * step) for at in inside]
         return list(zip(self(inside).round(1).tolist(), texts, strict=True))
 
     def marks(self, named: Mapping[str, float]) -> Ticks:

@@ -14,6 +14,7 @@ from aestan.storage.record import Layout, Record
 BRIEF = ("Mean", "StdDev", "5%", "95%", "ESS_bulk", "R_hat")
 WIDTH = 80
 
+_LESSER = ("MCSE", "ESS_tail")
 _SHORTEST_SHOWN = 3  # values of a long variable
 
 
@@ -74,8 +75,11 @@ def rows(
 
 
 def as_text(table: list[list[str]]) -> str:
-    """A name too long for the line stands above its numbers."""
+    """If too wide, it loses its lesser columns, and then a long name stands above its numbers."""
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    if first + sum(widths) + 2 * len(widths) > WIDTH and set(_LESSER) & set(table[0]):
+        kept = [at for at, head in enumerate(table[0]) if head not in _LESSER]
+        return as_text([[row[at] for at in kept] for row in table])
     first = max(0, min(first, WIDTH - sum(widths) - 2 * len(widths)))
     lines = []
     for name, *cells in table:
@@ -85,10 +89,10 @@ def as_text(table: list[list[str]]) -> str:
 
 
 def rounded(value: float, spread: float) -> str:
-    """To the second digit of the spread."""
+    """To two or three digits of the spread. An SD near 1 or 10 is on no boundary."""
     if not (math.isfinite(value) and 0 < spread < math.inf):
         return f"{value:.10g}"
-    last = math.floor(math.log10(spread)) - 1
+    last = math.floor(math.log10(spread / 3)) - 1
     if -7 < last < 6 and abs(value) < 1e15:
         return f"{value:z.{max(0, -last)}f}"
     digits = math.floor(math.log10(max(abs(value), spread))) - last
@@ -98,4 +102,4 @@ def rounded(value: float, spread: float) -> str:
 def _cell(head: str, value: float, spread: float) -> str:
     if head.startswith("ESS") or head == "R_hat":
         return "-" if math.isnan(value) else f"{value:.{3 * (head == 'R_hat')}f}"
-    return rounded(value, 10 * value if head == "MCSE" else spread)
+    return rounded(value, 30 * value if head == "MCSE" else spread)
