@@ -58,6 +58,7 @@ def test_chosen_variables_survive_resume_and_generate(folder):
     assert "log_lik" not in aestan.load(folder / "fit.nc")._record.variables
     generated = aestan.generate_quantities(fit, vars="log_lik")
     np.testing.assert_allclose(chains(generated, "log_lik"), chains(whole, "log_lik"))
+    assert list(aestan.generate_quantities(fit, vars="mu").stan_variables()) == ["mu"]
     with pytest.raises(InputError, match="--var names 'beta'"):
         fitted(vars=["beta"])
 
@@ -155,6 +156,8 @@ def test_rounding_keeps_two_digits_of_the_spread(ratio, power):
 def test_code_as_a_string_has_lines_in_its_errors():
     with pytest.raises(InputError, match="the Stan code, line 2"):
         aestan.fit("parameters { real x; }\nmodel { y ~ normal(0, 1); }")
+    with pytest.raises(InputError, match="No such file"):
+        aestan.fit("models/{name}.stan")
 
 
 def test_nan_in_the_data_is_named_first():

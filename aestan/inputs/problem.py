@@ -118,8 +118,8 @@ def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]
         arrays = {name: v for name, v in problem.data.items() if isinstance(v, np.ndarray)}
         odd = [name for name, values in arrays.items() if not np.isfinite(values).all()]
         cause = f"{problem.payload.origin} has NaN or infinity in {', '.join(odd)}. "
-        cause += "Stan has no missing data: drop those cases, or model the values as parameters.\n"
-        raise InputError(cause + str(error).partition("\n")[0] if odd else str(error)) from None
+        cause += "If those are missing values, drop the cases or model them as parameters.\n"
+        raise InputError(cause * bool(odd) + str(error)) from None
 
 
 def _start(problem: Problem, chain: int, radius: float, given: NamedValues) -> Array:

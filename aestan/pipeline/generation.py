@@ -27,7 +27,7 @@ from aestan.stan.source import Source
 from aestan.stan.syntax import Edit, Type, edited
 from aestan.storage.files import write_or_rescue
 from aestan.storage.netcdf import to_bytes
-from aestan.storage.record import Layout, Record
+from aestan.storage.record import UNLISTED, Layout, Record
 
 
 def generate_quantities(
@@ -60,7 +60,9 @@ def generate_quantities(
     settings = replace(record.settings, seed=seed, engine=engine, draws=record.draws)
     labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data, vars)
     program = stored_program(record, earlier._path) if model is None else read_program(model)
-    data = stored_data(record, earlier._path, earlier._data) if data is None else data
+    if data is None:  # the file first, since a changed program may need more of it
+        held = None if record.account.data_path else earlier._data
+        data = stored_data(record, earlier._path, held)
     inputs = earlier._path, model or record.account.model_path, data
     with surroundings(output, None, cores, inputs) as (path, _):
         with progress.stage("load"):
@@ -77,7 +79,7 @@ def generate_quantities(
             )
         is_same_data = fingerprint(problem.data) == record.account.data_fingerprint
         observed = observed or (record.observed if is_same_data else {})
-        _inherit(layout, record, variables | observed)
+        _inherit(layout, record, variables | observed, has_choice=bool(vars))
         own = [found.name for found in program.declarations("parameters")]
         derived = {name: v for name, v in variables.items() if name.split(".")[0] not in own}
         complaints = check({}, derived, {}, settings).warnings + problem.engine.complaints
@@ -86,7 +88,10 @@ def generate_quantities(
             model_path=record.account.model_path if model is None else path_of(model) or "",
             data_path=path_of(data),
             data_fingerprint=fingerprint(problem.data),
+            engine=problem.engine.name,
+            engine_description=problem.engine.description,
             parameters=own,
+            free_sizes=record.account.free_sizes if own == record.account.parameters else [],
             notes=notes,
             seconds=progress.seconds,
             printed=list(problem.engine.printed),
@@ -165,13 +170,16 @@ def _posterior_text(program: Program) -> list[str]:
     return [token.text for block in blocks if block for token in block.tokens]
 
 
-def _inherit(layout: Layout, record: Record, values: Mapping[str, Array]) -> None:
+def _inherit(
+    layout: Layout, record: Record, values: Mapping[str, Array], *, has_choice: bool
+) -> None:
     """The earlier places and labels of whatever has kept its shape, unless others were given."""
     old, given = record.layout, set(layout.coords) | {d for v in layout.dims.values() for d in v}
     for name, earlier in (record.variables | record.observed).items():
         if name not in values or values[name].shape != earlier.shape:
             continue
-        if name in old.places and old.places[name] not in layout.places.values():
+        is_open = has_choice and old.place(name)[0] == UNLISTED
+        if name in old.places and not is_open and old.places[name] not in layout.places.values():
             layout.places.setdefault(name, old.places[name])
         if name in old.dims and name not in layout.dims and not given & set(old.dims[name]):
             layout.dims[name] = old.dims[name]

@@ -62,9 +62,11 @@ class Source:
 
 
 def is_code(model: object) -> bool:
-    """Every Stan program has a block, and next to no file has one in its name."""
-    has_block = isinstance(model, str) and re.search(r"\{.*\}|#include|\n", model, re.DOTALL)
-    return bool(has_block) and not _is_file(Path(str(model)))
+    """Every Stan program has a block. So may a file's name, but that ends in a suffix."""
+    if not isinstance(model, str) or _is_file(Path(model)):
+        return False
+    has_block = "{" in model and not re.search(r"\.\w+$", model)
+    return has_block or "\n" in model or model.startswith("#include")
 
 
 def read_source(model: str | os.PathLike[str]) -> Source:

@@ -1,12 +1,14 @@
 """What a caller sees: seeds, warnings, errors and Ctrl-C."""
 
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
-from known_posteriors import LinearProblem
+from known_posteriors import Z_LIMIT, LinearProblem
 
 from aestan.common.errors import AestanWarning, InputError
 from aestan.inverse import GaussianPrior, load, result, resume, sample
@@ -82,6 +84,16 @@ def test_a_saved_run_loads_and_resumes_as_if_unbroken(tmp_path, functions, optio
     resume(path, PROBLEM.prior, PROBLEM.log_likelihood, draws=40, quiet=True, **functions)
     np.testing.assert_allclose(unknowns(load(path)), unknowns(whole), atol=1e-9)
     assert load(path).posterior.attrs == pytest.approx(whole.posterior.attrs)
+
+
+def test_the_first_format_opens_and_resumes(tmp_path):
+    path = Path(shutil.copy(Path(__file__).parents[1] / "fixtures" / "inverse-1.nc", tmp_path))
+    stored = unknowns(load(path))
+    longer = resume(
+        path, PROBLEM.prior, PROBLEM.log_likelihood, gradient=PROBLEM.gradient, draws=999
+    )
+    assert np.array_equal(unknowns(longer)[:, :5], stored)
+    assert PROBLEM.worst_z(longer) < Z_LIMIT
 
 
 def test_resume_refuses_another_problem_and_a_foreign_file(tmp_path):
