@@ -1,11 +1,10 @@
 """Sizes past which aestan refuses at once, rather than run out of memory or stack."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-
-import psutil
 
 from aestan.common.errors import InputError
 
@@ -26,17 +25,20 @@ _THREADS, _PER_THREAD = 6, 72 * 2**20  # of address space, for its stack and hea
 
 def memory_bytes() -> int:
     """Physical memory, or less where a container or `ulimit` says so."""
-    limits = [psutil.virtual_memory().total, *_container_limits()]
-    if sys.platform != "win32":
-        import resource
+    if sys.platform == "win32":
+        import psutil
 
-        used, threads = psutil.Process().memory_info(), _PER_THREAD * _THREADS
-        for kind, taken in (
-            (resource.RLIMIT_AS, used.vms + threads),
-            (resource.RLIMIT_DATA, used.rss),
-        ):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                limits.append(max(limit - taken, 0))
+        return int(psutil.virtual_memory().total)
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_container_limits()]
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            import psutil
+
+            used = psutil.Process().memory_info()
+            taken = used.vms + _THREADS * _PER_THREAD if kind == resource.RLIMIT_AS else used.rss
+            limits.append(max(limit - taken, 0))
     return int(min(limits))
 
 

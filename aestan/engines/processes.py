@@ -13,8 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeVar
 
-import psutil
-
 from aestan.common.arrays import cores
 
 Result = TypeVar("Result")
@@ -85,6 +83,8 @@ def _kill(process: subprocess.Popen[bytes]) -> None:
 
 def _kill_tree(pid: int) -> None:
     """Windows has no process groups to signal."""
+    import psutil
+
     with suppress(psutil.Error):
         parent = psutil.Process(pid)
         for member in [parent, *parent.children(recursive=True)]:

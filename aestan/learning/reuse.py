@@ -94,7 +94,7 @@ def reused(
         kept: Plan | None = replace(plan, stack=target.turned(stack, target.dimension), scale=scale)
     else:
         last, kept = _refitted(rounds, earlier, later), None
-    _scout(target, last, starts, seen)
+    _scout(rounds, last, starts, seen)
     return rounds.result(replace(last, kept=later)), kept
 
 
@@ -162,13 +162,12 @@ def _tried(
     return new
 
 
-def _scout(target: Target, last: Round, starts: Array, seen: Callable[[Array], None]) -> None:
+def _scout(rounds: Rounds, last: Round, starts: Array, seen: Callable[[Array], None]) -> None:
     """Short chains from the usual initial values, which may find a mode that is new."""
-    stack = target.turned(last.stack, target.dimension)
+    stack, model = rounds.latest
     with np.errstate(all="ignore"):
-        z = stack.encode(target.reduction.encode(starts))
-    model = target.load(stack, stack.encode(last.walk.points)).model
-    walk = Walk(z, np.ones(z.shape), last.walk.step_size, _SCOUT_STREAM)
+        z = stack.encode(rounds.target.reduction.encode(starts))
+    walk = Walk(z, last.walk.inv_metric, last.walk.step_size, _SCOUT_STREAM)
     with suppress(ChainDied), np.errstate(all="ignore"):
         for _ in range(_SCOUTING_WINDOWS):
             chains = walk.warm_up(model, _SCOUTING_ITERATIONS, _SCOUTING_DEPTH, 0.7)

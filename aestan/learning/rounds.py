@@ -11,7 +11,7 @@ from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.convergence import plain_rhat
 from aestan.diagnostics.densities import Evaluation
-from aestan.engines.base import DIVERGING, LP
+from aestan.engines.base import DIVERGING, LP, Model
 from aestan.layers.stack import Stack
 from aestan.learning.stacks import stack_and_scale
 from aestan.sampling import cost
@@ -56,6 +56,7 @@ class Rounds:
         self.target, self.settings, self._seen = target, settings, seen
         self.spent, self.plain_seconds = 0.0, np.inf
         self.cheapest_kept: Round | None = None
+        self.latest: tuple[Stack, Model]  # of the last round, once there is one
 
     def affords(self, seconds: float) -> bool:
         return self.spent + seconds <= _SHARE * self.plain_seconds
@@ -81,6 +82,7 @@ class Rounds:
         metric = np.ones(walk.points.shape) * (1 if scale is None else scale**2)
         walk = replace(walk, points=stack.encode(walk.points), inv_metric=metric)
         model = target.load(stack, walk.points).model
+        self.latest = stack, model
         draws, depth = max(20, total // len(walk.points)), min(depth, self.settings.max_depth)
         blocks = [walk.find_step_size(model, depth, delta)]
         blocks += [walk.tune(model, n, depth, delta) for n in (6, draws - 10)]

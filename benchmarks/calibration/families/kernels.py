@@ -1,4 +1,4 @@
-"""Gaussian processes with a learned length scale, on which Keras trains layers."""
+"""Gaussian processes with a learned length scale, which bends the posterior."""
 
 import numpy as np
 from numpy.random import Generator
