@@ -18,8 +18,9 @@ from benchmarks.shortened import run_shortened_stan
 from benchmarks.timing import Timed, run_aestan, run_rival
 
 # Problem: the paper's latent size, and its speed-up.
-PAPER = {"synthetic": (50, 3.2), "cnae": (85, 3.5), "digits": (6, 5.9), "mnist": (78, 6.8)}
-SLOW = ("synthetic", "mnist")
+PAPER = {"synthetic": (50, 3.2), "cnae": (85, 3.5), "digits": (6, 5.9), "mnist2k": (78, 6.8)}
+PAPER["mnist"] = PAPER["mnist2k"]
+SLOW = ("synthetic", "mnist2k", "mnist")
 
 
 def contenders(latent: int) -> dict[str, list[str]]:

@@ -3,7 +3,7 @@
     OMP_NUM_THREADS=1 python examples/table2.py --cache table2-cache --output table2
 
 Prints Markdown tables and writes two figures. The exact method's runs, the reference, take
-about 10 minutes on two cores and are kept in the cache folder. The others are timed anew.
+minutes on two cores and are kept in the cache folder. The others are timed anew.
 """
 
 import argparse
