@@ -101,11 +101,8 @@ def reused(
 def _taken_apart(plan: Plan, size: int) -> tuple[Coordinates | None, Stack]:
     """The leading linear layers, unless they are a slice, and those after them."""
     layers = list(plan.stack.layers)
-
-    def taken(kind: type) -> bool:
-        return bool(layers) and isinstance(layers[0], kind)
-
-    if taken(Dense) and plan.stack.is_linear:  # a turn of z, for the earlier prior
+    # A linear stack may open with a turn of z, for the earlier prior.
+    if layers and isinstance(layers[0], Dense) and plan.stack.is_linear:
         layers.pop(0)
     axes, stretch, mean, scale = np.zeros((size, 0)), np.zeros(0), np.zeros(size), np.ones(size)
     if layers and isinstance(first := layers[0], Stretch):

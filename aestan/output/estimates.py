@@ -29,16 +29,6 @@ def statistics(table: Array) -> dict[str, Array]:
     return columns | {"ESS_bulk": found.ess_bulk, "ESS_tail": found.ess_tail, "R_hat": found.rhat}
 
 
-def leading(variables: Mapping[str, Array], count: int) -> dict[str, Array]:
-    """The first so many values, each under its own name."""
-    chosen: dict[str, Array] = {}
-    for name, values in variables.items():
-        flat = values.reshape(*values.shape[:2], -1)
-        for at, own in enumerate(element_names(name, values.shape[2:])[: count - len(chosen)]):
-            chosen[own] = flat[..., at]
-    return chosen
-
-
 def main_variables(record: Record) -> list[tuple[str, Array]]:
     """The shortest first, and parameters before others, unless those were generated anew."""
     parameters, is_new = record.parameters, bool(record.account.generated_from)
@@ -52,10 +42,13 @@ def main_values(record: Record, count: int) -> dict[str, Array]:
     ordered = main_variables(record)
     chosen: dict[str, Array] = {}
     for number, (name, values) in enumerate(ordered, 1):
-        room = count - len(chosen)
-        if number < len(ordered) and values[0, 0].size > room > 0:
+        if not (room := count - len(chosen)):
+            break
+        if number < len(ordered) and values[0, 0].size > room:
             room = min(room, _SHORTEST_SHOWN)
-        chosen |= leading({name: values}, room)
+        flat = values.reshape(*values.shape[:2], -1)
+        for at, own in enumerate(element_names(name, values.shape[2:])[:room]):
+            chosen[own] = flat[..., at]
     return chosen
 
 

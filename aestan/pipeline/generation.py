@@ -77,7 +77,8 @@ def generate_quantities(
                 "The program has changed outside its generated quantities. The parameters' draws "
                 f"are still those of {earlier._name}."
             )
-        is_same_data = fingerprint(problem.data) == record.account.data_fingerprint
+        data_fingerprint = fingerprint(problem.data)
+        is_same_data = data_fingerprint == record.account.data_fingerprint
         observed = observed or (record.observed if is_same_data else {})
         _inherit(layout, record, variables | observed, has_choice=bool(vars))
         own = [found.name for found in program.declarations("parameters")]
@@ -87,7 +88,7 @@ def generate_quantities(
             record.account,
             model_path=record.account.model_path if model is None else path_of(model) or "",
             data_path=path_of(data),
-            data_fingerprint=fingerprint(problem.data),
+            data_fingerprint=data_fingerprint,
             engine=problem.engine.name,
             engine_description=problem.engine.description,
             parameters=own,

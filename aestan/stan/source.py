@@ -71,8 +71,9 @@ def is_code(model: object) -> bool:
 
 def read_source(model: str | os.PathLike[str]) -> Source:
     """From a file, or from the code itself, whose includes are found from the working folder."""
-    path = Path(_UNNAMED if is_code(model) else model)
-    content = str(model).encode(errors="replace") if is_code(model) else None
+    path, content = Path(model), None
+    if is_code(model):
+        path, content = Path(_UNNAMED), str(model).encode(errors="replace")
     lines = _Includes(path.parent).lines(path, (), content)
     source = Source(
         "\n".join(text for text, _ in lines), str(path), tuple(origin for _, origin in lines)
