@@ -6,7 +6,6 @@ from support import assert_stan_is_numpy, chains, loaded
 from test_layers import SIZE, random_stack, stack_of
 
 import aestan
-from aestan.common.settings import Settings
 from aestan.layers import LAYERS
 from aestan.layers.stack import Stack
 from aestan.pipeline.loading import built
@@ -57,7 +56,7 @@ def test_the_table_of_forms_is_what_the_layers_give(write):
 
 def test_every_layer_folded_or_not_and_on_some_rows(model):
     problem, starts = loaded(model, data(40), "cmdstan")
-    problem = built(problem, starts, Settings(1), [])
+    problem = built(problem, starts, [])
     assert problem.stand_in
     target, folded = find_target(problem, SIZE, None), set()
     alone = [stack_of([kind], np.random.default_rng(n)) for n, kind in enumerate(LAYERS * 3)]

@@ -156,6 +156,21 @@ def test_auto_does_without_a_broken_toolchain(write, cmdstan, monkeypatch, tmp_p
         aestan.fit(model, engine="cmdstan")
 
 
+def test_auto_does_not_compile_again_what_failed_to_link(write, cmdstan, monkeypatch, tmp_path):
+    tries = tmp_path / "tries"
+    make = write(f"#!/bin/sh\necho >>{tries}; echo '--- Linking model ---'; exit 2", "make")
+    make.chmod(0o755)
+    monkeypatch.setenv("AESTAN_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("MAKE", str(make))
+    model = write("parameters { real a; } model { a ~ std_normal(); }")
+    first, second = (aestan.fit(model, seed=1)._record.account for _ in range(2))
+    assert first.notes == second.notes and second.engine == "embedded"
+    assert len(tries.read_text()) == 1
+    with pytest.raises(BrokenToolchain, match="Linking"):
+        aestan.fit(model, engine="cmdstan")
+    assert len(tries.read_text()) == 2
+
+
 @pytest.mark.parametrize("content", ["#!/bin/sh\necho no libtbb; exit 127", ""], ids=range(2))
 def test_an_executable_that_cannot_start_is_not_blamed_on_the_data(write, content):
     (path := write(content, "program")).chmod(0o755)

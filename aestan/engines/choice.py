@@ -13,7 +13,7 @@ def choose_engine(name: str, notes: list[str]) -> Engine:
         from aestan.engines.cmdstan import CmdStanEngine
 
         try:
-            engine = CmdStanEngine(notes)
+            engine = CmdStanEngine(notes, is_required=name == "cmdstan")
         except InputError as error:
             if name == "cmdstan":
                 raise

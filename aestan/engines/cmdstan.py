@@ -38,8 +38,8 @@ class CmdStanEngine:
     name = "cmdstan"
     block = 250
 
-    def __init__(self, notes: list[str]) -> None:
-        self.notes = notes
+    def __init__(self, notes: list[str], *, is_required: bool) -> None:
+        self.notes, self.is_required = notes, is_required
         self.installation = find_installation()
         self.description = f"CmdStan (Stan {self.installation.stan_version})"
         self.compile_seconds = 0.0
@@ -70,7 +70,7 @@ class CmdStanEngine:
             self.say(message)
 
         try:
-            return executable(self.installation, source, compiling)
+            return executable(self.installation, source, compiling, retries=self.is_required)
         finally:
             self.compile_seconds += sum(time.perf_counter() - start for start in began)
 

@@ -69,10 +69,18 @@ def cache_folder() -> Path:
     return folder.resolve()
 
 
-def executable(installation: Installation, source: Source, say: Callable[[str], None]) -> Path:
-    """From the cache, or else compiled into it."""
+def executable(
+    installation: Installation, source: Source, say: Callable[[str], None], *, retries: bool
+) -> Path:
+    """From the cache, or else compiled into it.
+
+    A failure to link shows only after the whole compile. Without `retries`, it is not met twice.
+    """
     path = cache_folder() / f"{_key(installation, source)}{_EXE}"
+    unlinked = path.with_suffix(".unlinked")
     if not path.exists():
+        if unlinked.exists() and not retries:
+            raise BrokenToolchain(unlinked.read_text(encoding="utf-8"))
         say(
             f"Compiling {(source.parent or source).name} for CmdStan, which takes a minute or so, "
             "once. --engine embedded starts at once."
@@ -81,7 +89,11 @@ def executable(installation: Installation, source: Source, say: Callable[[str], 
             (file := Path(scratch, "model.stan")).write_text(source.text, encoding="utf-8")
             [result] = run_all([[sys.executable, "-X", "utf8", "-c", _COMPILE, str(file)]])
             if result.status:
-                raise _failure(source, result.output, result.killed)
+                error = _failure(source, result.output, result.killed)
+                if isinstance(error, BrokenToolchain) and "Linking model" in result.output:
+                    (said := Path(scratch, "said")).write_text(str(error), encoding="utf-8")
+                    said.replace(unlinked)
+                raise error
             # Windows finds a program's libraries beside it, where make has put them.
             for library in Path(scratch).glob("*.dll"):
                 with suppress(PermissionError):  # another run is using the same one

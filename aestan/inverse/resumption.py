@@ -20,7 +20,7 @@ from aestan.inverse.run import Run, extended
 from aestan.inverse.runner import Runner
 from aestan.inverse.storage import Output, claimed, read_run
 from aestan.inverse.workers import open_workers
-from aestan.storage.files import checkpoint_path
+from aestan.storage.files import latest_path, output_path
 
 
 def load(file: str | os.PathLike[str]) -> Any:
@@ -45,8 +45,7 @@ def resume(
 
     A file holds no code, so give the prior and the functions that `sample` had.
     """
-    path = Path(file)
-    path = path.with_suffix("") if path.suffix == ".partial" else path
+    path = output_path(Path(file))
     functions = {
         "log_likelihood": log_likelihood,
         "gradient": gradient,
@@ -55,7 +54,7 @@ def resume(
     }
     model = Model(prior, functions)
     with claimed(path) as output:
-        run = read_run(checkpoint_path(path) if checkpoint_path(path).exists() else path)
+        run = read_run(latest_path(path))
         wanted = run.wanted if draws is None else draws
         require_integer("draws, the new total,", wanted, minimum=run.draws)
         with open_workers(model, len(run.chains), cores, scheduler) as workers:

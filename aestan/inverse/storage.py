@@ -11,12 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
-import h5py
 import numpy as np
 
 from aestan.autoencoder.network import Autoencoder, Network
 from aestan.common.arrays import Array
-from aestan.common.errors import InputError
 from aestan.inverse.ae_pcn import AffinePcn, EncodedPcn
 from aestan.inverse.approximation import Approximation
 from aestan.inverse.chains import Chain, Randomness, State
@@ -29,7 +27,7 @@ from aestan.inverse.split_moves import Sweep
 from aestan.inverse.subspace import Subspace
 from aestan.storage import files, trees
 from aestan.storage.groups import Group
-from aestan.storage.netcdf import private_group, read_variables, write_group
+from aestan.storage.netcdf import private_group, read_variables, read_versioned, write_group
 
 _VERSION_KEY, _VERSION = "aestan_inverse_format_version", 1
 _SHORTEST_PAUSE, _PAUSE_PER_WRITE = 30.0, 20  # seconds, and times as long as a checkpoint took
@@ -84,22 +82,10 @@ def claimed(path: str | os.PathLike[str] | None) -> Iterator[Output]:
 
 
 def read_run(path: Path) -> Run:
-    try:
-        opened = path.open("rb")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    try:
-        with opened, h5py.File(opened, "r") as file:
-            if is_known := np.asarray(file.attrs[_VERSION_KEY]).item() <= _VERSION:
-                run = _read(file)
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError):
-        raise InputError(
-            f"{path} is not a file that aestan.inverse wrote, or it is damaged. "
-            "Give the `output` of `sample`."
-        ) from None
-    if not is_known:
-        raise InputError(f"{path} is from a newer aestan. Upgrade aestan.")
-    return run
+    wrong = (
+        "is not a file that aestan.inverse wrote, or it is damaged. Give the `output` of `sample`."
+    )
+    return read_versioned(path, _VERSION_KEY, _VERSION, lambda file, _: _read(file), wrong)
 
 
 def _to_bytes(run: Run, attributes: dict[str, Any]) -> memoryview:

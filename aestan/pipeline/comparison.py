@@ -145,7 +145,7 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
     began = time.perf_counter()
     problem = load_problem(read_program(model), data, settings, [])
     starts = initial_points(problem, inits, settings.chains, [])
-    problem = built(problem, starts, settings, [])
+    problem = built(problem, starts, [])
     points, stats = np.zeros((settings.chains, settings.draws, 0)), {}
     if starts.size:
         warmup = STAN_WARMUP if settings.warmup is None else settings.warmup

@@ -99,7 +99,7 @@ def fit(
             problem = opened(read_program(model), data, settings, progress, notes)
             layout, observed = lay_out(problem, labels, notes)
             starts = initial_points(problem, given, settings.chains, notes)
-            problem = built(problem, starts, settings, notes)
+            problem = built(problem, starts, notes)
             if (settings.latent or 0) > starts.shape[1] > 0:
                 notes.append(f"--latent {latent} was lowered to the {starts.shape[1]} parameters.")
             target = find_target(problem, starts.shape[1], settings.latent)

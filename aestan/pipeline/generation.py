@@ -68,7 +68,7 @@ def generate_quantities(
         with progress.stage("load"):
             problem = opened(_at_given_values(program), data, settings, progress, notes)
             values = _as_parameters(record, problem, earlier._name)
-            problem = built(problem, values[:, 0], settings, notes)
+            problem = built(problem, values[:, 0], notes)
             layout, observed = lay_out(problem, labels, notes)
         with progress.stage("generate"):
             variables = outputs(problem, layout, values, 0)

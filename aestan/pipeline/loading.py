@@ -25,7 +25,7 @@ def opened(
     return problem
 
 
-def built(problem: Problem, starts: Array, settings: Settings, notes: list[str]) -> Problem:
+def built(problem: Problem, starts: Array, notes: list[str]) -> Problem:
     """Compiled and checked at the `starts`, or on the embedded engine if `auto` must do without."""
     engine, model = problem.engine, problem.model
     if not (isinstance(engine, CmdStanEngine) and isinstance(model, Original)):
@@ -34,11 +34,12 @@ def built(problem: Problem, starts: Array, settings: Settings, notes: list[str])
     try:
         model.built(starts)
     except BrokenToolchain as error:
-        if settings.engine != "auto" or not model.twin:
+        if engine.is_required or not model.twin:
             raise
         notes.append(
             "The embedded engine ran, since CmdStan cannot build or start programs here "
-            f"({str(error).splitlines()[-2].strip():.200}). --engine cmdstan shows the details."
+            f"({str(error).splitlines()[-2].strip():.200}). "
+            "--engine cmdstan tries again, and shows the details."
         )
         embedded = choose_engine("embedded", notes)
         own = embedded.load(problem.program, problem.payload, problem.seed)

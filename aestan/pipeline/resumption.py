@@ -17,7 +17,7 @@ from aestan.pipeline.supervision import FilePath, announced, finish, surrounding
 from aestan.sampling.regression import find_regression
 from aestan.stan.program import Program
 from aestan.stan.scanner import scan
-from aestan.storage.files import checkpoint_path
+from aestan.storage.files import latest_path, output_path
 from aestan.storage.netcdf import read_record
 from aestan.storage.record import Record
 
@@ -39,9 +39,9 @@ def resume(
     """
     fit = file if isinstance(file, Fit) else None
     path = _own_file(file) if isinstance(file, Fit) else Path(file)
-    path = path.with_suffix("") if path and path.suffix == ".partial" else path
+    path = path and output_path(path)
     with surroundings(path, scheduler, cores, inputs=()) as (_, client):
-        stored = checkpoint_path(path) if path and checkpoint_path(path).exists() else path
+        stored = path and latest_path(path)
         record = fit._record if fit else read_record(Path(stored or ""))
         record = replace(record, account=replace(record.account, notes=[*record.account.notes]))
         name, state, thin = str(path or "The fit"), record.state, record.settings.thin
@@ -104,4 +104,4 @@ def _same_problem(
         raise InputError(
             f"{problem.payload.origin} has changed since {name} was made. {remedy.format('data')}"
         )
-    return built(problem, record.state.starts, settings, account.notes)
+    return built(problem, record.state.starts, account.notes)

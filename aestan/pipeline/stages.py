@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import InputError
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
 from aestan.diagnostics import modes
@@ -265,11 +264,8 @@ def _has_unseen_peak(job: Job, theta: Array) -> bool:
 
 
 def _quick_density(job: Job, theta: Array) -> Array:
-    target = Target(job.problem.stand_in or job.problem, theta.shape[1])
-    try:
-        return target.probe(theta, gradients=False)[0]
-    except InputError:  # the stand-in lacks something that only these points reach
-        return replace(target, problem=job.problem).probe(theta, gradients=False)[0]
+    target = Target(job.problem, theta.shape[1])
+    return target.quickly(lambda own: own.probe(theta, gradients=False)[0])
 
 
 def _spots(draws: Array) -> Array:

@@ -24,6 +24,15 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.partial")
 
 
+def output_path(given: Path) -> Path:
+    """A checkpoint stands for the output that it will become."""
+    return given.with_suffix("") if given.suffix == ".partial" else given
+
+
+def latest_path(output: Path) -> Path:
+    return checkpoint_path(output) if checkpoint_path(output).exists() else output
+
+
 def check_writable(path: Path, inputs: tuple[str | os.PathLike[str], ...] = ()) -> None:
     remedy = "Choose another --output."
     try:

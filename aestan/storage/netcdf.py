@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from aestan.common.arrays import Array
+from aestan.common.arrays import Array, Result
 from aestan.common.errors import InputError
 from aestan.storage.groups import Group, arviz_groups, headline
 from aestan.storage.migration import from_format_1
@@ -54,26 +55,33 @@ def is_netcdf(path: Path) -> bool:
 
 
 def read_record(path: Path) -> Record:
+    wrong = (
+        "is not a fit that aestan wrote, or it is damaged. Give the file that `aestan fit` saved."
+    )
+    return read_versioned(path, _VERSION_KEY, FORMAT_VERSION, _read, wrong)
+
+
+def read_versioned(
+    path: Path, key: str, newest: int, read: Callable[[Any, int], Result], wrong: str
+) -> Result:
+    """What `read` makes of the open file and its version. `wrong` is said of any other file."""
     try:
         opened = path.open("rb")  # HDF5's own opening clashes with ArviZ's hold on the same file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:
         with opened, h5py.File(opened, "r") as file:
-            version = int(np.asarray(file.attrs[_VERSION_KEY]).item())
-            if version > FORMAT_VERSION:
+            version = int(np.asarray(file.attrs[key]).item())
+            if version > newest:
                 raise InputError(
                     f"{path} has format version {version}, from a newer aestan; this one reads "
-                    f"up to version {FORMAT_VERSION}. Upgrade aestan."
+                    f"up to version {newest}. Upgrade aestan."
                 )
-            return _read(file, version)
+            return read(file, version)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError):
-        raise InputError(
-            f"{path} is not a fit that aestan wrote, or it is damaged. "
-            "Give the file that `aestan fit` saved."
-        ) from None
+        raise InputError(f"{path} {wrong}") from None
 
 
 def private_group(arrays: dict[str, Array]) -> Group:
