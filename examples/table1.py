@@ -49,21 +49,27 @@ def predictive(beta: Array, problem: Classification) -> tuple[float, float]:
 
 
 def run_all(
-    name: str, problem: Classification, latent: int, arguments: argparse.Namespace
+    name: str, problem: Classification, latent: int, seed: int, arguments: argparse.Namespace
 ) -> dict[str, Timed]:
     data = arguments.output / name / "data.json"
     problem.write(data)
     own = {
-        who: run_aestan(MODEL, data, 1, *options)
+        who: run_aestan(MODEL, data, seed, *options)
         for who, options in contenders(latent).items()
         if who in arguments.methods
     }
     if not (arguments.shorten and name in SLOW):
-        return {"plain Stan": run_rival("stan", MODEL, data, 1), **own}
+        return {"plain Stan": run_rival("stan", MODEL, data, seed), **own}
     # A short run has too few draws to show the posterior. The default's stand in, and start it.
-    right = own.get("default") or run_aestan(MODEL, data, 1)
-    plain = run_shortened_stan(MODEL, data, 1, *arguments.shorten, head_start=right.draws)
+    right = own.get("default") or run_aestan(MODEL, data, seed)
+    warmup, draws = arguments.shorten
+    plain = run_shortened_stan(MODEL, data, seed, warmup, draws, head_start=right.draws)
     return {"plain Stan": replace(plain, draws=right.draws), **own}
+
+
+def median_run(runs: list[Timed]) -> Timed:
+    middle = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+    return replace(middle, passed=all(run.passed for run in runs))
 
 
 def draw_posteriors(runs: dict[str, Timed], path: Path) -> None:
@@ -90,6 +96,7 @@ def main() -> None:
         "--shorten", nargs=2, type=int, metavar=("WARMUP", "DRAWS"), help=f"for {SLOW}"
     )
     parser.add_argument("--methods", nargs="+", choices=contenders(0), default=contenders(0))
+    parser.add_argument("--seeds", type=int, default=1, help="each row is the median in time")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     cases = {"small": (problems.smooth_peaks(rows=100, channels=12), 2)}
@@ -101,7 +108,8 @@ def main() -> None:
     print("| problem | method | seconds | speed-up | paper's | accuracy | SD ratio | log density |")
     print("|---" * 8 + "|")
     for name, (problem, latent) in cases.items():
-        runs = run_all(name, problem, latent, arguments)
+        rounds = [run_all(name, problem, latent, n + 1, arguments) for n in range(arguments.seeds)]
+        runs = {who: median_run([one[who] for one in rounds]) for who in rounds[0]}
         plain = runs["plain Stan"]
         for who, run in runs.items():
             accuracy, density = predictive(coefficients(run.draws), problem)

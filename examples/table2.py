@@ -2,8 +2,8 @@
 
     OMP_NUM_THREADS=1 python examples/table2.py --cache table2-cache --output table2
 
-Prints Markdown tables and writes two figures. The exact method's runs, the reference, take
-minutes on two cores and are kept in the cache folder. The others are timed anew.
+Prints Markdown tables and writes two figures. The long runs take minutes on two cores, and are
+kept in the cache folder. The short ones are timed anew.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import multiprocessing
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from aestan.common.arrays import Array
 from aestan.common.errors import AestanWarning
 from aestan.diagnostics.convergence import ess_mean
 from aestan.inverse import sample
@@ -31,12 +32,6 @@ LABELS = {
     "exact": "exact",
 }
 PAPER_SPEED_UP = {20: "4.3", 40: "15.1"}
-PAPER = {
-    ("pcn", 20): "4,368.7 s, -7.47",
-    ("pcn", 40): "15,719.7 s, -7.46",
-    ("ae-pcn", 20): "1,008.6 s, -7.906",
-    ("ae-pcn", 40): "1,038.3 s, -7.915",
-}
 
 REPORTED = ("latent", "min_ess", "max_rhat", "converged", "log_likelihood_calls")
 
@@ -59,13 +54,33 @@ class Run:
         return self.chains * (self.warmup + self.draws * self.thin)
 
 
+@dataclass
+class Stopwatch:
+    """A function that keeps count of its time."""
+
+    function: Callable[[Array], float]
+    seconds: float = 0.0
+    last_ended: float = 0.0
+
+    def __call__(self, field: Array) -> float:
+        began = time.time()
+        value = self.function(field)
+        self.last_ended = time.time()
+        self.seconds += self.last_ended - began
+        return value
+
+
 def plan(quick: bool) -> tuple[list[Run], list[Run]]:
-    """The exact runs, and those that are timed side by side."""
+    """The runs that are long enough to show a posterior, and those that are timed side by side."""
     meshes, coarse = ((4, 6), 3) if quick else ((20, 40), 10)
-    exact, timed = ((40, 30, 1), (100, 20, 2)) if quick else ((200, 400, 1, 4, 2), (2000, 200, 10))
+    timed = (100, 20, 2) if quick else (2000, 200, 10)
+    long: dict[str, tuple[int, ...]] = {
+        "exact": (40, 30, 1) if quick else (200, 400, 1, 4, 2),
+        "ae-pcn": timed if quick else (2000, 400, 100, 4, 2),
+    }
     variants = ("pcn", "ae-pcn", "pcn-coarse")
     return (
-        [Run("exact", mesh, coarse, *exact) for mesh in meshes],
+        [Run(variant, mesh, coarse, *long[variant]) for mesh in meshes for variant in long],
         [Run(variant, mesh, coarse, *timed) for mesh in meshes for variant in variants],
     )
 
@@ -92,17 +107,24 @@ def options(run: Run, problem: EllipticProblem) -> dict[str, Any]:
 def measure(run: Run, start: float) -> Result:
     """Time everything up to the returned ArviZ data, then summarise it off the clock."""
     problem = EllipticProblem(run.mesh, coarse_mesh=run.coarse_mesh)
+    chosen, built = options(run, problem), time.time()
+    watches: dict[str, Any] = {}
+    if run.cores == 1:  # other processes would time their own copies
+        watches = {k: Stopwatch(v) for k, v in chosen.items() if k.endswith("log_likelihood")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AestanWarning)  # the tables give R-hat and ESS
-        data = sample(problem.prior, seed=1, quiet=True, **options(run, problem))
-    wall = time.time() - start
+        data = sample(problem.prior, seed=1, quiet=True, **chosen | watches)
+    ended = time.time()
+    solving = sum(watch.seconds for watch in watches.values())
+    sampled = max((watch.last_ended for watch in watches.values()), default=ended)
 
     draws = data.posterior["u"].values
     fields = draws.reshape(-1, draws.shape[2])
     scored = fields[:: max(1, len(fields) // 100)]
     blocks = np.array_split(draws, 1 + draws.shape[2] // 256, axis=2)
     return {
-        "wall": wall,
+        "wall": ended - start,
+        "profile": [built - start, solving, sampled - built - solving, ended - sampled],
         "mean": fields.mean(axis=0),
         "sd": fields.std(axis=0),
         "ess_mean": np.concatenate([ess_mean(block) for block in blocks]),
@@ -133,10 +155,8 @@ def cached(run: Run, folder: Path | None, fresh_process: bool) -> Result:
         return {name: saved[name][()] for name in saved}
 
 
-def find(results: dict[Run, Result], variant: str, mesh: int) -> Result | None:
-    return next(
-        (r for run, r in results.items() if (run.variant, run.mesh) == (variant, mesh)), None
-    )
+def find(results: dict[Run, Result], variant: str, mesh: int) -> Result:
+    return next(r for run, r in results.items() if (run.variant, run.mesh) == (variant, mesh))
 
 
 def describe(run: Run) -> list[str]:
@@ -160,55 +180,47 @@ def markdown(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -
     return "\n".join([f"### {title}", "", *lines, ""])
 
 
-def speed_table(timed: dict[Run, Result], exact: dict[Run, Result]) -> str:
+def speed_table(timed: dict[Run, Result]) -> str:
+    """Times alone, since these runs are too short to converge."""
     header = [
-        *("parameters", "method", "seconds", "speed-up", "paper's speed-up", "log-likelihood"),
-        *("paper's time, log-likelihood", "min ESS", "error of mean (Monte Carlo part)"),
-        "median SD ratio",
+        *("parameters", "method", "seconds", "speed-up", "paper's speed-up"),
+        *("imports and problem", "solves", "proposals and training", "check and ArviZ"),
     ]
     rows = []
     for run, result in timed.items():
-        pcn, reference = find(timed, "pcn", run.mesh), find(exact, "exact", run.mesh)
-        assert pcn and reference
+        pcn = find(timed, "pcn", run.mesh)
         rows.append(
             [
                 *describe(run),
                 f"{result['wall']:.1f}",
                 "" if result is pcn else f"{pcn['wall'] / result['wall']:.1f}",
                 PAPER_SPEED_UP.get(run.mesh, "") if run.variant == "ae-pcn" else "",
-                f"{result['fine_log_likelihood']:.1f}",
-                PAPER.get((run.variant, run.mesh), ""),
-                f"{result['min_ess']:.0f}",
-                *errors(result, reference),
+                *(f"{seconds:.1f}" for seconds in result["profile"]),
             ]
         )
     return markdown("Side by side", header, rows)
 
 
-def exact_table(exact: dict[Run, Result]) -> str:
+def accuracy_table(long: dict[Run, Result]) -> str:
     header = [
-        "parameters",
-        "method",
-        "seconds",
-        "latent",
-        "solves",
-        "min ESS",
-        "max R-hat",
-        "check",
+        *("parameters", "method", "seconds", "latent", "fine solves", "min ESS", "max R-hat"),
+        *("check", "log-likelihood", "error of mean (Monte Carlo part)", "median SD ratio"),
     ]
-    rows = [
-        [
-            *describe(run),
-            *(
-                f"{result[name]:,.0f}"
-                for name in ("wall", "latent", "log_likelihood_calls", "min_ess")
-            ),
-            f"{result['max_rhat']:.3f}",
-            "passed" if result["converged"] else "failed",
-        ]
-        for run, result in exact.items()
-    ]
-    return markdown("The exact method", header, rows)
+    counts = ("wall", "latent", "log_likelihood_calls", "min_ess")
+    rows = []
+    for run, result in long.items():
+        exact = find(long, "exact", run.mesh)
+        rows.append(
+            [
+                *describe(run),
+                *(f"{result[name]:,.0f}" for name in counts),
+                f"{result['max_rhat']:.3f}",
+                "passed" if result["converged"] else "failed",
+                f"{result['fine_log_likelihood']:.1f}",
+                *(["", ""] if result is exact else errors(result, exact)),
+            ]
+        )
+    return markdown("Long runs", header, rows)
 
 
 def show(axes: Any, field: Any, title: str, **colours: Any) -> Any:
@@ -235,12 +247,8 @@ def draw_figures(results: dict[Run, Result], folder: Path) -> None:
     right.scatter(*problem.sensors.T, c=problem.observations, s=90, edgecolors="black", **colours)
     figure.savefig(folder / "table2_problem.png", dpi=120)
 
-    shown = {
-        LABELS[run.variant]: result
-        for run, result in results.items()
-        if run.mesh == mesh and run.variant != "pcn-coarse"
-    }
-    figure = Figure(figsize=(11, 6.6), layout="constrained")
+    shown = {LABELS[run.variant]: result for run, result in results.items() if run.mesh == mesh}
+    figure = Figure(figsize=(8, 6.6), layout="constrained")
     for row, name in zip(figure.subplots(2, len(shown)), ("mean", "sd"), strict=True):
         values = np.array([result[name] for result in shown.values()])
         limit = np.abs(values).max()
@@ -256,15 +264,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--quick", action="store_true", help="tiny runs, to check the script")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the exact runs")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the long runs")
     parser.add_argument("--output", type=Path, default=Path("table2"), help="a folder for figures")
     args = parser.parse_args(arguments)
 
-    exact_runs, timed_runs = plan(args.quick)
-    exact = {run: cached(run, args.cache, not args.quick) for run in exact_runs}
+    long_runs, timed_runs = plan(args.quick)
     timed = {run: execute(run, not args.quick) for run in timed_runs}
-    print(exact_table(exact), speed_table(timed, exact), sep="\n")
-    draw_figures(timed | exact, args.output)
+    print(speed_table(timed), flush=True)
+    long = {run: cached(run, args.cache, not args.quick) for run in long_runs}
+    print(accuracy_table(long))
+    draw_figures(long, args.output)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import pytest
 import stanli
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_stan_is_numpy, loaded
+from support import ROOT, assert_stan_is_numpy, loaded
 
 from aestan.common.settings import Settings
 from aestan.layers import (
@@ -193,6 +193,14 @@ def test_each_layers_maths_and_stored_form(kind, seed):
 def test_a_random_stacks_maths_and_stored_form(seed):
     keeps_its_maths(*random_stack(seed))
     is_stored_whole(*random_stack(seed))
+
+
+def test_each_layer_of_format_2_keeps_its_meaning():
+    with np.load(ROOT / "tests/fixtures/format-2-layers.npz") as file:
+        state = restored(json.loads(str(file["described"])), file, "").state
+        path = state.reduction.path(state.starts)
+        np.testing.assert_allclose(path.end, file["decoded"], rtol=1e-8)
+        np.testing.assert_allclose(path.log_factor, file["volume"], rtol=1e-8)
 
 
 def test_stan_against_numpy_with_every_layer(target):

@@ -144,6 +144,16 @@ def test_format_2_resumes_reports_and_exports(stored):
         assert run(command, file).returncode == 0
 
 
+def test_format_2_keeps_its_labels_thinning_and_hidden_parameters(stored):
+    fit = aestan.resume(stored / "format-2-labelled.nc", draws=3000)
+    assert list(fit.stan_variables()) == ["y_rep"]
+    assert str(fit.to_arviz().posterior["day"].values[1]).startswith("2024-02-29")
+    beta = aestan.generate_quantities(fit, vars="beta").to_arviz().posterior["beta"]
+    assert beta.shape == (4, 1000, 4)
+    assert beta.coords["rank"].values.tolist() == [1, 2, 1, 2]
+    assert matches(beta.values, [1.5, -1.5, 0, 0], np.sqrt([0.5, 0.5, 1, 1]))
+
+
 @pytest.mark.parametrize("command", ["summary", "report", "export", "resume"])
 def test_a_newer_format_is_refused(stored, command):
     with h5py.File(stored / "format-1.nc", "r+") as file:

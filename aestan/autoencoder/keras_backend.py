@@ -14,6 +14,7 @@ from contextlib import suppress
 from typing import Any
 
 from aestan.common.errors import AestanError
+from aestan.common.settings import APPROXIMATE_METHODS
 
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[1:]; "
@@ -69,6 +70,12 @@ def import_in_background() -> None:
     """Start the process and return at once, so that its imports overlap the pre-sampling."""
     with suppress(AestanError):  # the call that needs Keras reports the failure
         _running()
+
+
+def import_if_certain(latent: object, method: str, autoencoder: str) -> None:
+    """Other fits find out only later whether they have anything for Keras to train."""
+    if autoencoder != "pca" and (isinstance(latent, int) or method in APPROXIMATE_METHODS):
+        import_in_background()
 
 
 def call(function: str, *arguments: object) -> Any:

@@ -94,10 +94,15 @@ def cli() -> None:
 @option("--output", metavar="FILE.nc", help="[default: fit.nc, or the next free fit-N.nc]")
 def fit(output: str | None, **options: Any) -> int:
     """Sample the posterior of MODEL, given DATA (JSON, R dump or .npz)."""
+    from aestan.autoencoder.keras_backend import import_if_certain
+
+    options = _parsed(options)
+    # Before this process's own imports, which leave the other cores idle.
+    import_if_certain(options["latent"], options["method"], options["autoencoder"])
     from aestan.storage.files import DefaultOutput
 
     output = DefaultOutput("fit.nc") if output is None else output
-    return _closing(aestan.fit(output=output, **_parsed(options)), options["quiet"])
+    return _closing(aestan.fit(output=output, **options), options["quiet"])
 
 
 @cli.command()

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from aestan.autoencoder.keras_backend import import_in_background
+from aestan.autoencoder.keras_backend import import_if_certain
 from aestan.common.progress import Progress
 from aestan.common.settings import checked_settings
 from aestan.engines.payload import fingerprint
@@ -93,8 +93,7 @@ def fit(
     given = drawn_inits(inits, settings.chains)  # first, since the output may replace these
     lender = None if like is None else as_fit(like, "like")
     with surroundings(output, scheduler, cores, inputs=(model, data, given)) as (path, client):
-        if settings.autoencoder != "pca" and (settings.latent or settings.approximate):
-            import_in_background()
+        import_if_certain(settings.latent, settings.method, settings.autoencoder)
         with progress.stage("load"):
             problem = opened(read_program(model), data, settings, progress, notes)
             layout, observed = lay_out(problem, labels, notes)
