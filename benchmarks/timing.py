@@ -58,7 +58,7 @@ def run_aestan(
 ) -> Timed:
     output = output or data.with_name("aestan.nc")
     arguments = ["fit", model, data, "--engine", "embedded", "--seed", seed, "--output", output]
-    seconds, megabytes, cpu = _timed("-m", "aestan", *arguments, *options, allowed=(0, 3))
+    seconds, megabytes, cpu = timed_python("-m", "aestan", *arguments, *options, allowed=(0, 3))
     result = aestan.load(output)
     stages = result._record.account.seconds
     how = f"{result.method} {result.latent}; " + ", ".join(
@@ -81,7 +81,7 @@ def run_rival(
     output = data.with_name("rival.npz")
     script = Path(__file__).with_name("rivals.py")
     options += ("--fast-math",) * uses_fast_math(model, data)
-    seconds, megabytes, cpu = _timed(
+    seconds, megabytes, cpu = timed_python(
         script, rival, model, data, output, "--seed", seed, *options, limit=limit
     )
     with np.load(output) as saved:
@@ -99,7 +99,7 @@ def run_nutpie(
         return Timed(np.zeros((0, 0, 0)), limit, 0, credited_ess=credit, how="stopped at the limit")
 
 
-def _timed(
+def timed_python(
     *arguments: object, allowed: tuple[int, ...] = (0,), limit: float = 1e6
 ) -> tuple[float, float, float]:
     """Wall seconds, peak megabytes and CPU seconds of a Python command."""

@@ -76,7 +76,7 @@ def plan(quick: bool) -> tuple[list[Run], list[Run]]:
     timed = (100, 20, 2) if quick else (2000, 200, 10)
     long: dict[str, tuple[int, ...]] = {
         "exact": (40, 30, 1) if quick else (200, 400, 1, 4, 2),
-        "ae-pcn": timed if quick else (2000, 400, 100, 4, 2),
+        "ae-pcn": timed if quick else (2000, 400, 400, 4, 2),
     }
     variants = ("pcn", "ae-pcn", "pcn-coarse")
     return (

@@ -22,6 +22,18 @@ _UNUSED = (
     *("IPython", "PIL", "matplotlib", "pandas", "requests", "scipy.signal", "sklearn"),
     *("tensorflow", "torch"),
 )
+# Keras and JAX insist on these, for attention on TPUs and for sparse solves.
+_NEVER_CALLED = (
+    "jax.experimental.pallas.ops.tpu.splash_attention",
+    "jax.experimental.sparse.linalg",
+)
+
+
+class _StandIn(ModuleType):
+    def __getattr__(self, name: str) -> ModuleType:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return _StandIn(f"{self.__name__}.{name}")
 
 
 def serve() -> None:
@@ -57,6 +69,7 @@ def load_keras() -> ModuleType:
     os.environ["KERAS_BACKEND"] = backend = _backend()
     if backend == "jax":
         sys.modules.update(dict.fromkeys(_UNUSED))  # type: ignore[arg-type]
+        sys.modules.update({name: _StandIn(name) for name in _NEVER_CALLED})
     cache = Path(os.environ.get("AESTAN_CACHE") or platformdirs.user_cache_dir("aestan"))
     defaults = {
         "TF_CPP_MIN_LOG_LEVEL": "3",
