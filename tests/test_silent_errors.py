@@ -6,7 +6,7 @@ from scipy.stats import norm
 from support import chains, loaded, matches
 
 import aestan
-from aestan.diagnostics import modes
+from aestan.diagnostics import lines, modes
 from aestan.diagnostics.densities import has_own_gradient, same_density
 from aestan.engines.base import ChainDied
 from aestan.pipeline import stages
@@ -103,6 +103,39 @@ def test_a_rare_slab_is_not_left_to_gaussian_noise(write, seed):
     assert not forced.ok or matches(far, SLAB_SHARE, np.sqrt(SLAB_SHARE))
 
 
+@pytest.mark.parametrize(
+    ("in_density", "in_draws", "told"), [(0.02, 0.002, [1]), (0.02, 0.02, []), (0, 0, [])]
+)
+def test_a_slab_that_the_draws_neglect_shows_along_its_line(in_density, in_draws, told):
+    def density(x):
+        mixed = (1 - in_density) * norm.pdf(x[:, 1]) + in_density * norm.pdf(x[:, 1], 0, 7)
+        return norm.logpdf(x[:, 0]) + np.log(mixed + 1e-300)
+
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(4, 10_000, 2))
+    draws[..., 1] *= np.where(rng.random((4, 10_000)) < in_draws, 7, 1)
+    walked = lines.walk_out(draws, np.arange(2), density)
+    assert lines.neglected_tails(draws, walked, density).tolist() == told
+
+
+def test_a_funnels_mouth_is_no_neglected_tail():
+    def density(x):
+        return norm.logpdf(x[:, 0]) + norm.logpdf(x[:, 1], 0, np.exp(x[:, 0] / 2))
+
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 2))
+    draws[..., 1] *= np.exp(draws[..., 0] / 2)
+    from_mouth = lines._walk(np.array([4.0, 0]), np.arange(2), draws.std(axis=(0, 1)), density)
+    assert lines._missing_variance(draws, from_mouth)[1] > 1
+    assert not len(lines.neglected_tails(draws, from_mouth, density))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_rare_slabs_sd_is_right_or_doubted(write, seed):
+    fit = aestan.fit(write(SLAB), autoencoder="pca", seed=seed)
+    is_doubted = any("rare" in message for message in fit.warnings)
+    assert is_doubted or chains(fit, "rare").std() > 0.8 * np.sqrt(0.01 * 4 + 0.99 * 0.01)
+
+
 def test_modes_that_the_null_space_hides_fail_the_check(write):
     program = (REGRESSION % USUAL).replace("normal(X * beta, 1)", "normal(square(X * beta), 0.4)")
     data = {"N": 1, "K": 900, "X": np.full((1, 900), 1 / 30), "y": [4], "wide": np.ones(900)}
@@ -186,7 +219,7 @@ def test_a_mode_that_no_chain_finds_is_looked_for(write, share, is_told):
     }}""")
     fit = aestan.fit(model, seed=1, inits=0.1)
     assert chains(fit, "x").min() > -8
-    assert (modes.UNSEEN_PEAK in fit.warnings) == is_told
+    assert (lines.UNSEEN_PEAK in fit.warnings) == is_told
 
 
 def test_a_curved_tail_that_the_draws_reach_is_no_mode():

@@ -16,10 +16,6 @@ HIDDEN_MODES = (
     "The chains disagree about a combination of parameters, though not about any one. "
     "Look for several modes, and constrain the model to one."
 )
-UNSEEN_PEAK = (
-    "Along one parameter the density has a second peak, nearly as high, that no draw reached. "
-    "Start some chains there with wider --inits, or constrain the model to one mode."
-)
 CURVED_TAIL = (
     "Earlier chains stayed in a place, as high as these draws, that they never reach. It may be "
     "the end of a curved tail, or another mode: compare with a run of more --chains."
@@ -31,10 +27,8 @@ _HIDDEN_RHAT = 1.1
 _SHORTEST_STAY, _MOST_STAYS = 10, 100
 _RANKED, _BRIEF = 500, 0.015  # a visit as brief as this share does not widen the draws' range
 _UNUSUAL, _MARGIN = 0.2, 0.05  # of that range, and of the whole one
-_STRIDE, _STRIDES = 1.5, 16  # in SDs
-_NEARLY_AS_HIGH, _BOTTOMLESS = 4.0, 60.0  # in log density
 _TYPICAL, _MOST_SUSPECTS, _STEPS = 100, 10, 9
-_VALLEY, _DIP = 2.0, 0.2  # in log density; the second is for a stay that is far from all draws
+VALLEY, _DIP = 2.0, 0.2  # in log density; the second is for a stay that is far from all draws
 
 
 def chains_disagree(draws: Array) -> bool:
@@ -94,7 +88,7 @@ def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array
     if not len(suspects):
         return False
     excess = excess[suspects]
-    offsets, depth = medians[suspects] - centre, np.where(excess.max(axis=1) > 1, _DIP, _VALLEY)
+    offsets, depth = medians[suspects] - centre, np.where(excess.max(axis=1) > 1, _DIP, VALLEY)
     # Noise in many other values can fill a valley, so the way is tried without them too.
     offsets = np.concatenate([offsets, offsets * (excess > _MARGIN)])
     ways = centre + np.linspace(0, 1, _STEPS)[:, None, None] * offsets
@@ -113,33 +107,6 @@ def _is_cut_off(draws: Array, centre: Array, place: Array) -> Array:
 def _excess(points: Array, low: Array, high: Array) -> Array:
     """How far outside a range, in its widths."""
     return np.maximum(low - points, points - high) / (high - low + 1e-10 * np.abs(high) + 1e-300)
-
-
-def has_unseen_peak(draws: Array, columns: Array, density: Callable[[Array], Array]) -> bool:
-    """Whether the density rises again, walking out from a draw along these columns."""
-    typical, own = spots(draws, _TYPICAL), draws[..., columns]
-    centre, ways = (
-        typical[np.nan_to_num(density(typical), nan=-np.inf).argmax()],
-        np.arange(2 * len(columns)),
-    )
-    strides = _STRIDE * np.outer([1, -1], typical[:, columns].std(axis=0)).ravel()
-    edges = np.append(own.max(axis=(0, 1)), own.min(axis=(0, 1)))
-    columns, [top] = np.tile(columns, 2), density(centre[None])
-    lowest = np.full(len(ways), top)
-    for number in range(1, _STRIDES + 1):
-        # Far down a slope a model can be very slow, as an ODE is.
-        if not len(ways := ways[lowest[ways] > top - _BOTTOMLESS]):
-            break
-        points, places = np.tile(centre, (len(ways), 1)), (centre[columns] + number * strides)[ways]
-        points[np.arange(len(ways)), columns[ways]] = places
-        heights = np.nan_to_num(density(points), nan=-np.inf)
-        is_peak = (heights > top - _NEARLY_AS_HIGH) & (
-            lowest[ways] < np.minimum(heights, top) - _VALLEY
-        )
-        if (is_peak & ((places - edges[ways]) * strides[ways] > 0)).any():
-            return True
-        lowest[ways] = np.minimum(lowest[ways], heights)
-    return False
 
 
 def spots(draws: Array, count: int) -> Array:

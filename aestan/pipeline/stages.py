@@ -10,7 +10,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
-from aestan.diagnostics import modes
+from aestan.diagnostics import lines, modes
 from aestan.diagnostics.check import are_too_many, check
 from aestan.diagnostics.densities import has_own_gradient
 from aestan.engines.base import DIVERGING
@@ -30,7 +30,7 @@ from aestan.sampling.walk import FIRST_STREAM, Sampler, Walk
 from aestan.stan.columns import as_table, as_variables, select
 from aestan.stan.program import OUTPUT_BLOCKS
 from aestan.storage.checkpoints import Checkpoints
-from aestan.storage.record import Layout, Record, State
+from aestan.storage.record import Account, Layout, Record, State
 
 # Far enough apart that no attempt reaches the random streams of the next.
 _STREAMS_PER_ATTEMPT = 100_000_000
@@ -205,8 +205,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
                     verdict.warnings.append(modes.CURVED_TAIL)
                 else:
                     verdict.failures.append(modes.MISSED_MODE)
-            if is_whole and not verdict.failures and _has_unseen_peak(job, latest.theta):
-                verdict.warnings.append(modes.UNSEEN_PEAK)
+            if is_whole and not verdict.failures:
+                verdict.warnings += _seen_along_lines(job, record.account, latest.theta)
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)
             stays = (*stays, modes.stays(u))
@@ -255,12 +255,20 @@ def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
     return modes.misses_a_mode(*z, lambda points: density(stack.decode(points)))
 
 
-def _has_unseen_peak(job: Job, theta: Array) -> bool:
+def _seen_along_lines(job: Job, account: Account, theta: Array) -> list[str]:
     if theta.shape[1] < _FEWEST_FOR_A_RANGE:
-        return False
-    target = Target(job.problem, size := theta.shape[2])
+        return []
+    target, density = Target(job.problem, size := theta.shape[2]), partial(_quick_density, job)
     columns = np.arange(size) if size <= _MOST_WALKED else hierarchy(target).shared
-    return modes.has_unseen_peak(theta, columns, partial(_quick_density, job))
+    walked = lines.walk_out(theta, columns, density)
+    if lines.has_unseen_peak(theta, walked):
+        return [lines.UNSEEN_PEAK]
+    if not len(neglected := lines.neglected_tails(theta, walked, density)):
+        return []
+    names = ["a parameter"]
+    if sum(account.free_sizes) == size:
+        names = list(np.unique(np.repeat(account.parameters, account.free_sizes)[neglected]))
+    return [lines.NEGLECTED_TAIL.format(", ".join(names))]
 
 
 def _quick_density(job: Job, theta: Array) -> Array:
