@@ -1,11 +1,16 @@
 """The user's `coords` in place of Stan's indices, and the names that pick out values."""
 
+import math
 import re
 from collections.abc import Sequence
+
+import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.stan.columns import element_names
+from aestan.stan.program import Program
+from aestan.stan.source import Source
 from aestan.storage.record import Layout, Record
 
 _ELEMENT = re.compile(r"\b([A-Za-z][\w.]*)\[(\d+(?:,\d+)*)\]")
@@ -49,3 +54,22 @@ def _one(record: Record, name: str) -> tuple[str, Array]:
             if own.replace(" ", "") == name.replace(" ", ""):
                 return numbered[at], values.reshape(*values.shape[:2], -1)[..., at]
     raise InputError(f"The fit has no value {name}. It has {worded[0]} to {worded[-1]}.")
+
+
+def coordinate_names(record: Record) -> list[str]:
+    """A name for each entry of θ, where arrays run by rows and matrices by columns."""
+    account = record.account
+    if sum(account.free_sizes) != account.dimension:
+        return [f"unconstrained value {at + 1}" for at in range(account.dimension)]
+    names = []
+    declared = Program(Source(record.source)).declarations("parameters")
+    for found, size in zip(declared, account.free_sizes, strict=True):
+        values, outer = record.variables.get(found.name), len(found.type.dims)
+        if values is None or math.prod(values.shape[2:]) != size or found.type.is_complex:
+            names += [f"{found.name} (free value {at + 1})" for at in range(size)]
+            continue
+        for row in np.ndindex(*values.shape[2 : 2 + outer]):
+            for inner in np.ndindex(*values.shape[2 + outer :][::-1]):
+                index = ",".join(str(i + 1) for i in (*row, *inner[::-1]))
+                names.append(f"{found.name}[{index}]" if index else found.name)
+    return names

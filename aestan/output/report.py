@@ -1,6 +1,5 @@
 """`aestan report`: one HTML page, with no script and nothing to fetch."""
 
-import math
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -13,12 +12,10 @@ from aestan.common.templates import render
 from aestan.diagnostics import check
 from aestan.diagnostics.convergence import Convergence, convergence
 from aestan.output import charts, estimates
-from aestan.output.labels import labelled
+from aestan.output.labels import coordinate_names, labelled
 from aestan.output.summary import cautions, facts, verdict_line
 from aestan.sampling.plan import Plan
 from aestan.stan.columns import as_table, element_names
-from aestan.stan.program import Program
-from aestan.stan.source import Source
 from aestan.storage.files import check_writable, write_atomically
 from aestan.storage.record import Record
 
@@ -137,7 +134,7 @@ def _loadings(record: Record, autoencoder: Autoencoder) -> list[list[tuple[str, 
     outward = decode.jacobian(origin)[:, :_DIRECTIONS].T
     shares = np.abs(outward * encode.jacobian(decode(origin))[:_DIRECTIONS])
     shares /= shares.sum(axis=1, keepdims=True)
-    names = [labelled(name, record.layout) for name in _coordinate_names(record)]
+    names = [labelled(name, record.layout) for name in coordinate_names(record)]
     return [
         [
             (names[at], float(share[at]), bool(weights[at] > 0))
@@ -145,22 +142,3 @@ def _loadings(record: Record, autoencoder: Autoencoder) -> list[list[tuple[str, 
         ]
         for share, weights in zip(shares, outward, strict=True)
     ]
-
-
-def _coordinate_names(record: Record) -> list[str]:
-    """A name for each entry of θ, where arrays run by rows and matrices by columns."""
-    account = record.account
-    if sum(account.free_sizes) != account.dimension:
-        return [f"unconstrained value {at + 1}" for at in range(account.dimension)]
-    names = []
-    declared = Program(Source(record.source)).declarations("parameters")
-    for found, size in zip(declared, account.free_sizes, strict=True):
-        values, outer = record.variables.get(found.name), len(found.type.dims)
-        if values is None or math.prod(values.shape[2:]) != size or found.type.is_complex:
-            names += [f"{found.name} (free value {at + 1})" for at in range(size)]
-            continue
-        for row in np.ndindex(*values.shape[2 : 2 + outer]):
-            for inner in np.ndindex(*values.shape[2 + outer :][::-1]):
-                index = ",".join(str(i + 1) for i in (*row, *inner[::-1]))
-                names.append(f"{found.name}[{index}]" if index else found.name)
-    return names

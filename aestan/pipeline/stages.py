@@ -20,6 +20,7 @@ from aestan.layers.stack import Stack
 from aestan.learning.hierarchy import hierarchy
 from aestan.learning.presample import presample
 from aestan.learning.reuse import Earlier
+from aestan.output.labels import coordinate_names
 from aestan.pipeline.fallback import can_shorten
 from aestan.pipeline.methods import Method
 from aestan.sampling import cost
@@ -30,7 +31,7 @@ from aestan.sampling.walk import FIRST_STREAM, Sampler, Walk
 from aestan.stan.columns import as_table, as_variables, select
 from aestan.stan.program import OUTPUT_BLOCKS
 from aestan.storage.checkpoints import Checkpoints
-from aestan.storage.record import Account, Layout, Record, State
+from aestan.storage.record import Layout, Record, State
 
 # Far enough apart that no attempt reaches the random streams of the next.
 _STREAMS_PER_ATTEMPT = 100_000_000
@@ -206,7 +207,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
                 else:
                     verdict.failures.append(modes.MISSED_MODE)
             if is_whole and not verdict.failures:
-                verdict.warnings += _seen_along_lines(job, record.account, latest.theta)
+                whole = replace(record, variables=variables)
+                verdict.warnings += _seen_along_lines(job, whole, latest.theta)
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)
             stays = (*stays, modes.stays(u))
@@ -255,7 +257,7 @@ def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
     return modes.misses_a_mode(*z, lambda points: density(stack.decode(points)))
 
 
-def _seen_along_lines(job: Job, account: Account, theta: Array) -> list[str]:
+def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:
     if theta.shape[1] < _FEWEST_FOR_A_RANGE:
         return []
     target, density = Target(job.problem, size := theta.shape[2]), partial(_quick_density, job)
@@ -265,10 +267,7 @@ def _seen_along_lines(job: Job, account: Account, theta: Array) -> list[str]:
         return [lines.UNSEEN_PEAK]
     if not len(neglected := lines.neglected_tails(theta, walked, density)):
         return []
-    names = ["a parameter"]
-    if sum(account.free_sizes) == size:
-        names = list(np.unique(np.repeat(account.parameters, account.free_sizes)[neglected]))
-    return [lines.NEGLECTED_TAIL.format(", ".join(names))]
+    return [lines.NEGLECTED_TAIL.format(", ".join(np.array(coordinate_names(record))[neglected]))]
 
 
 def _quick_density(job: Job, theta: Array) -> Array:
