@@ -12,7 +12,7 @@ _SLOWEST_SHARE = 0.02
 
 
 def run_shortened_stan(
-    model: Path, data: Path, seed: int, warmup: int, draws: int, head_start: Array | None = None
+    model: Path, data: Path, seed: int, warmup: int, draws: int, head_start: Array
 ) -> Timed:
     """One chain per core. The iterations left out are charged at the last ones' count of steps.
 
@@ -20,10 +20,8 @@ def run_shortened_stan(
     perfect warm-up would end: at one of them, with their variances as its metric.
     """
     chains = min(max(cores(), 2), CHAINS)
-    options: list[object] = ["--chains", chains, "--warmup", warmup, "--draws", draws]
-    if head_start is not None:
-        np.save(data.with_name("head_start.npy"), head_start)
-        options += ["--head-start", data.with_name("head_start.npy")]
+    np.save(start := data.with_name("head_start.npy"), head_start)
+    options = ["--chains", chains, "--warmup", warmup, "--draws", draws, "--head-start", start]
     short = run_rival("stan", model, data, seed, *options)
     with np.load(data.with_name("rival.npz")) as saved:
         steps, sampling = saved["steps"], float(saved["sampling_seconds"])
@@ -35,7 +33,7 @@ def run_shortened_stan(
         f"scaled from {chains} x ({warmup} + {draws}) at {usual:.0f} steps per draw, "
         f"whose own ESS is {short.ess:.0f}"
     )
-    variance = (short.draws if head_start is None else head_start).var(axis=(0, 1))
+    variance = head_start.var(axis=(0, 1))
     credit = CHAINS * DRAWS * most_ess_per_draw(short.draws, variance)
     return replace(short, seconds=seconds, credited_ess=credit, how=how)
 
