@@ -20,7 +20,7 @@ from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import FitSource, as_fit, stored_data, stored_program
 from aestan.pipeline.loading import built, opened
-from aestan.pipeline.stages import outputs
+from aestan.pipeline.outputs import outputs
 from aestan.pipeline.supervision import FilePath, announced, surroundings
 from aestan.stan.program import DENSITY_BLOCKS, Program
 from aestan.stan.source import Source

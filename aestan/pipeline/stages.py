@@ -23,15 +23,15 @@ from aestan.learning.reuse import Earlier
 from aestan.output.labels import coordinate_names
 from aestan.pipeline.fallback import can_shorten
 from aestan.pipeline.methods import Method
+from aestan.pipeline.outputs import outputs
 from aestan.sampling import cost
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import STAN_WARMUP, Plan, Presampled
 from aestan.sampling.target import Target
 from aestan.sampling.walk import FIRST_STREAM, Sampler, Walk
-from aestan.stan.columns import as_table, as_variables, select
-from aestan.stan.program import OUTPUT_BLOCKS
+from aestan.stan.columns import as_table, select
 from aestan.storage.checkpoints import Checkpoints
-from aestan.storage.record import Layout, Record, State
+from aestan.storage.record import Record, State
 
 # Far enough apart that no attempt reaches the random streams of the next.
 _STREAMS_PER_ATTEMPT = 100_000_000
@@ -277,22 +277,6 @@ def _quick_density(job: Job, theta: Array) -> Array:
 
 def _spots(draws: Array) -> Array:
     return modes.spots(draws, _SPOT_CHECKS)
-
-
-def outputs(problem: Problem, layout: Layout, theta: Array, earlier: int) -> dict[str, Array]:
-    chains, draws, dimension = theta.shape
-    names, values = problem.model.outputs(
-        theta.reshape(chains * draws, dimension), chains * earlier
-    )
-    variables = as_variables(names, values.reshape(chains, draws, len(names)))
-    for found in problem.program.declarations(*OUTPUT_BLOCKS):
-        values = variables.get(found.name, np.array(np.nan))
-        if found.type.base == "int" and np.isfinite(values).all():
-            variables[found.name] = values.astype(np.int64)
-    if not layout.dropped:
-        return variables
-    # Copies, since a view would keep the whole table in memory.
-    return {k: v.copy() for k, v in variables.items() if k.split(".")[0] not in layout.dropped}
 
 
 def _extended(earlier: dict[str, Array], later: dict[str, Array]) -> dict[str, Array]:
