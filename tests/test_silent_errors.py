@@ -197,7 +197,7 @@ def test_a_far_stay_is_a_missed_mode_only_beyond_a_valley(second_mode, is_missed
         near, far = (-((points - at) ** 2).sum(axis=1) / 2 for at in (0, stay))
         return np.logaddexp(near, far + second_mode)
 
-    assert modes.misses_a_mode(np.array([[stay[0]] * 2]), draws, density) == is_missed
+    assert modes.cut_off(np.array([[stay[0]] * 2]), draws, density)[1].any() == is_missed
 
 
 def test_a_brief_visit_does_not_excuse_a_missed_mode():
@@ -207,7 +207,7 @@ def test_a_brief_visit_does_not_excuse_a_missed_mode():
     def density(points):
         return np.logaddexp(*(-((points - at) ** 2).sum(axis=1) / 2 for at in (0, stay)))
 
-    assert modes.misses_a_mode(np.array([[stay] * 2]), draws, density)
+    assert modes.cut_off(np.array([[stay] * 2]), draws, density)[1].any()
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -229,4 +229,4 @@ def test_a_curved_tail_that_the_draws_reach_is_no_mode():
     def density(points):
         return -(((points[:, 1] - points[:, 0] ** 3) / 0.1) ** 2) / 2
 
-    assert not modes.misses_a_mode(np.array([[stay] * 2]), draws, density)
+    assert not len(modes.cut_off(np.array([[stay] * 2]), draws, density)[0])

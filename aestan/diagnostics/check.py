@@ -92,8 +92,9 @@ def _check_correction(
 
 
 def _check_transitions(verdict: Verdict, stats: Mapping[str, Array], settings: Settings) -> None:
-    total = stats["diverging"].size
-    verdict.divergences = int(stats["diverging"].sum())
+    draws = stats["diverging"].size
+    total = draws * settings.thin
+    verdict.divergences = int(stats.get("n_divergent", stats["diverging"]).sum())
     if verdict.divergences:
         verdict.diverged_often = are_too_many(verdict.divergences, total)
         (verdict.failures if verdict.diverged_often else verdict.warnings).append(
@@ -102,7 +103,7 @@ def _check_transitions(verdict: Verdict, stats: Mapping[str, Array], settings: S
         )
     if saturated := int((stats["tree_depth"] >= settings.max_depth).sum()):
         verdict.warnings.append(
-            f"{saturated} of {total} transitions reached the maximum tree depth of "
+            f"{saturated} of {draws} draws needed the maximum tree depth of "
             f"{settings.max_depth}, which costs efficiency. Raise --max-depth."
         )
     energy = stats.get("sampler_energy")

@@ -16,9 +16,10 @@ HIDDEN_MODES = (
     "The chains disagree about a combination of parameters, though not about any one. "
     "Look for several modes, and constrain the model to one."
 )
-CURVED_TAIL = (
-    "Earlier chains stayed in a place, as high as these draws, that they never reach. It may be "
-    "the end of a curved tail, or another mode: compare with a run of more --chains."
+LOWER_MODE = (
+    "Some earlier chains came to rest in another, lower mode, which these draws leave out. Where "
+    "there are several modes, the highest may be one that no chain found: compare with a run of "
+    "more --chains from wider --inits."
 )
 FAILURES = MISSED_MODE, HIDDEN_MODES
 
@@ -62,10 +63,10 @@ def stays(draws: Array) -> Array:
     return np.stack([median, stretches[:, length // 2]], axis=1)
 
 
-def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array]) -> bool:
-    """Whether an earlier stay is beyond nearly all draws, as high as they are, and cut off.
+def cut_off(earlier: Array, draws: Array, density: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The stays that are beyond nearly all draws and across a valley, and which are as high.
 
-    A chain that was still on its way in is none: from there the density only rises.
+    A chain that was still on its way in is seldom one: from there the density only rises.
     """
     medians, typical = earlier[:, 0], spots(draws, _TYPICAL)
     unusual = (
@@ -73,28 +74,27 @@ def misses_a_mode(earlier: Array, draws: Array, density: Callable[[Array], Array
     )
     if len(columns := np.flatnonzero(unusual.any(axis=0))):
         unusual[:, columns] &= ~heavy_tailed(draws[..., columns])
-    if not len(suspects := np.flatnonzero(unusual.any(axis=1))):
-        return False
-    found = density(np.concatenate([typical, earlier[suspects, 1]]))
-    suspects = suspects[found[_TYPICAL:] >= np.nanmin(found[:_TYPICAL])]
     excess = np.where(unusual, _excess(medians, draws.min((0, 1)), draws.max((0, 1))), -1)
     centre = np.median(typical, axis=0)
-    for row in suspects:
-        if excess[row].max() <= _MARGIN:  # the draws came by, as they do in any long tail
-            at = np.flatnonzero(unusual[row])
-            excess[row, at] = _is_cut_off(draws[..., at], centre[at], medians[row, at])
-    suspects = suspects[excess[suspects].max(axis=1) > _MARGIN]
-    suspects = suspects[np.argsort(excess[suspects].max(axis=1), kind="stable")][-_MOST_SUSPECTS:]
+    for row in np.flatnonzero(unusual.any(axis=1) & (excess.max(axis=1) <= _MARGIN)):
+        at = np.flatnonzero(unusual[row])  # the draws came by, as they do in any long tail
+        excess[row, at] = _is_cut_off(draws[..., at], centre[at], medians[row, at])
+    farthest = excess.max(axis=1)
+    suspects = np.argsort(-farthest, kind="stable")[: (farthest > _MARGIN).sum()]
     if not len(suspects):
-        return False
-    excess = excess[suspects]
-    offsets, depth = medians[suspects] - centre, np.where(excess.max(axis=1) > 1, _DIP, VALLEY)
+        return suspects, np.zeros(0, bool)
+    found = density(np.concatenate([typical, earlier[suspects, 1]]))
+    is_high = found[_TYPICAL:] >= np.nanmin(found[:_TYPICAL])
+    tested = np.where(is_high, is_high.cumsum(), (~is_high).cumsum()) <= _MOST_SUSPECTS
+    suspects, is_high = suspects[tested], is_high[tested]
+    offsets, depth = medians[suspects] - centre, np.where(farthest[suspects] > 1, _DIP, VALLEY)
     # Noise in many other values can fill a valley, so the way is tried without them too.
-    offsets = np.concatenate([offsets, offsets * (excess > _MARGIN)])
+    offsets = np.concatenate([offsets, offsets * (excess[suspects] > _MARGIN)])
     ways = centre + np.linspace(0, 1, _STEPS)[:, None, None] * offsets
-    heights = density(np.concatenate(ways)).reshape(_STEPS, -1)
+    heights = density(np.concatenate(ways)).reshape(_STEPS, 2, -1)
     lowest = np.nan_to_num(heights, nan=-np.inf).min(axis=0)
-    return bool((lowest < heights[[0, -1]].min(axis=0) - np.tile(depth, 2)).any())
+    has_valley = (lowest < heights[[0, -1]].min(axis=0) - depth).any(axis=0)
+    return suspects[has_valley], is_high[has_valley]
 
 
 def _is_cut_off(draws: Array, centre: Array, place: Array) -> Array:

@@ -54,8 +54,16 @@ class Chains:
     inv_metric: Array  # (chains, dimension), after warm-up
 
     def thinned(self, every: int) -> "Chains":
-        """The last of each `every` draws. Copies, so that the others can be freed."""
+        """The last of each `every` draws, with the divergences and the deepest tree of them all.
+
+        These are copies, so that the other draws can be freed.
+        """
         points, stats = (part[:, every - 1 :: every].copy() for part in (self.points, self.stats))
+        all_stats = self.stats[:, : stats.shape[1] * every].reshape(
+            len(stats), -1, every, len(STATS)
+        )
+        stats[..., DIVERGING] = all_stats[..., DIVERGING].sum(axis=2)
+        stats[..., TREE_DEPTH] = all_stats[..., TREE_DEPTH].max(axis=2)
         return replace(self, points=points, stats=stats)
 
     @staticmethod

@@ -28,6 +28,7 @@ class Window:
     draws: Array  # the same, as (chains, draws, u)
     depth: int
     has_arrived: bool
+    dropped: Array  # the draws of the chains that were left behind
 
 
 def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Window]:
@@ -51,7 +52,8 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
         kept = np.flatnonzero(density >= density.max() - _STRAY - 10 * target.dimension)
         samples = Presamples(by_time(chains.points[kept]), by_time(gradients[kept]))
         going_on = walk.of_chains(np.resize(kept, len(starts)))
-        yield Window(going_on, samples, chains.points[kept], depth, has_arrived)
+        dropped = np.delete(chains.points, kept, axis=0)
+        yield Window(going_on, samples, chains.points[kept], depth, has_arrived, dropped)
         if has_arrived:
             return
         level = density

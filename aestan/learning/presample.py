@@ -58,7 +58,9 @@ def _closed_forms(rounds: Rounds, starts: Array, fewest: int) -> Round:
             rounds.predict_plain(rival, window.depth)
             whitener = whitener_for(rounds, rival, is_first=True) if rival.rhat > APART else None
             if found := whitener and probed(rounds, whitener, rival, fewest):
+                rounds.witness(window.dropped)
                 return found
+    rounds.witness(window.dropped)
     last, kept = _in_rounds(rounds, window, fewest), rounds.cheapest_kept
     # Curvature that fell short of its own bar may still be the best there is.
     if last.rhat >= SETTLED and kept and kept.effective_price < last.effective_price:

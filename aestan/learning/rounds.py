@@ -69,6 +69,11 @@ class Rounds:
         price = min(steps, 2**settings.max_depth) * cost.gradient_seconds(self.target.unreduced())
         self.plain_seconds = float(settings.chains * (STAN_WARMUP + settings.transitions) * price)
 
+    def witness(self, draws: Array) -> None:
+        """Keep (chains, draws, u) as evidence for the final check."""
+        if len(draws):
+            self._seen(draws)
+
     def probe(self, points: Array) -> Evaluation:
         self.spent += len(points) * cost.gradient_seconds(self.target)
         return self.target.probe(points)
@@ -88,7 +93,7 @@ class Rounds:
         blocks += [walk.tune(model, n, depth, delta) for n in (6, draws - 10)]
         points = stack.decode(np.concatenate([block.points for block in blocks], axis=1))
         density = np.concatenate([block.stats[..., LP, None] for block in blocks], axis=1)
-        self._seen(points)
+        self.witness(points)
         fresh = _with_gradients(target, points)
         price = walk.steps * cost.step_seconds(target, stack)
         self.spent += density.size * price

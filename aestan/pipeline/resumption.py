@@ -43,7 +43,8 @@ def resume(
     with surroundings(path, scheduler, cores, inputs=()) as (_, client):
         stored = path and latest_path(path)
         record = fit._record if fit else read_record(Path(stored or ""))
-        record = replace(record, account=replace(record.account, notes=[*record.account.notes]))
+        account = replace(record.account, notes=[*record.account.notes])
+        record = replace(record, account=account).without_preview()
         name, state, thin = str(path or "The fit"), record.state, record.settings.thin
         if origin := record.account.generated_from:
             raise InputError(

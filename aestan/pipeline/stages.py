@@ -15,12 +15,12 @@ from aestan.diagnostics.check import are_too_many, check
 from aestan.diagnostics.densities import has_own_gradient
 from aestan.engines.base import DIVERGING
 from aestan.inputs.problem import Problem
-from aestan.layers import Neural
 from aestan.layers.stack import Stack
 from aestan.learning.hierarchy import hierarchy
 from aestan.learning.presample import presample
 from aestan.learning.reuse import Earlier
 from aestan.output.labels import coordinate_names
+from aestan.pipeline.evidence import Evidence
 from aestan.pipeline.fallback import can_shorten
 from aestan.pipeline.methods import Method
 from aestan.pipeline.outputs import outputs
@@ -148,7 +148,7 @@ def sampled(job: Job, drawer: Drawer, walk: Walk, record: Record, *, may_stop: b
         len(walk.points),
         job.settings.draws - record.draws - record.state.pending_draws,
     )
-    salvage = partial(concluded, job, drawer)
+    salvage = partial(_previewed, job, drawer)
     job.checkpoints.keep(record := record.at(walk=walk), salvage)
     with job.progress.stage("sample", wanted * chains) as advance:
         for block, later in drawer.blocks(walk, wanted):
@@ -158,7 +158,7 @@ def sampled(job: Job, drawer: Drawer, walk: Walk, record: Record, *, may_stop: b
             advance(block.points.shape[1] * chains)
             job.checkpoints.keep(record, salvage)
             divergences = sum(stats[..., DIVERGING].sum() for _, stats in record.state.pending)
-            if may_stop and are_too_many(divergences, chains * job.settings.draws):
+            if may_stop and are_too_many(divergences, chains * job.settings.draws * drawer.thin):
                 break
     return record
 
@@ -186,7 +186,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
         parameters = select(variables, record.account.parameters)
         derived = {name: values for name, values in variables.items() if name not in parameters}
         acceptance, stays = drawer.acceptance(stats), record.state.stays
-        verdict = check(parameters, derived, stats, job.settings, acceptance, drawer.plan.unreached)
+        settings = replace(job.settings, thin=drawer.thin)
+        verdict = check(parameters, derived, stats, settings, acceptance, drawer.plan.unreached)
         verdict.warnings += job.problem.engine.complaints
         if verdict.divergences:
             verdict.warnings += [
@@ -194,6 +195,7 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             ]
         # More draws do not mend these.
         verdict.failures += [text for text in record.verdict.failures if text in modes.FAILURES]
+        verdict.warnings += [text for text in record.verdict.warnings if text == modes.LOWER_MODE]
         if latest and not job.settings.approximate:
             u = record.state.reduction.encode(latest.theta)
             if not verdict.failures and (
@@ -201,11 +203,10 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             ):
                 verdict.failures.append(modes.HIDDEN_MODES)
             is_whole = record.draws + u.shape[1] == job.settings.draws
-            if is_whole and not verdict.failures and _misses_a_mode(job, drawer, record.state, u):
-                if drawer.plan.stack.has(Neural):  # the way along a curved ridge has valleys too
-                    verdict.warnings.append(modes.CURVED_TAIL)
-                else:
-                    verdict.failures.append(modes.MISSED_MODE)
+            if is_whole and not verdict.failures:
+                other = _other_mode(job, drawer.plan, record.state, u)
+                kind = verdict.failures if other in modes.FAILURES else verdict.warnings
+                kind += [other] if other else []
             if is_whole and not verdict.failures:
                 whole = replace(record, variables=variables)
                 verdict.warnings += _seen_along_lines(job, whole, latest.theta)
@@ -221,6 +222,11 @@ def concluded(job: Job, drawer: Drawer, record: Record) -> Record:
     return checked(job, drawer, record, latest) if latest or record.draws else record
 
 
+def _previewed(job: Job, drawer: Drawer, record: Record) -> Record:
+    """With draws to look at after a stop. They stay pending, since the attempt is not over."""
+    return replace(concluded(job, drawer, record), state=replace(record.state, previewed=True))
+
+
 def generated(job: Job, record: Record) -> Record:
     """All there is to do for a model without parameters."""
     with job.progress.stage("sample"):
@@ -234,27 +240,14 @@ def generated(job: Job, record: Record) -> Record:
     return replace(record, variables=variables, verdict=verdict).at(plan=plan)
 
 
-def _misses_a_mode(job: Job, drawer: Drawer, state: State, u: Array) -> bool:
+def _other_mode(job: Job, plan: Plan, state: State, u: Array) -> str | None:
     if not state.stays or u.shape[1] < _FEWEST_FOR_A_RANGE:
-        return False
-    stays, stack = (
-        np.concatenate(state.stays),
-        drawer.plan.stack if drawer.plan.reduced else Stack(),
-    )
-
-    def density(points: Array) -> Array:
-        """In the sampled coordinates, where a funnel's neck is not high."""
-        own = _quick_density(job, state.reduction.decode(points))
-        with np.errstate(all="ignore"):
-            return own + stack.path(stack.encode(points)).log_factor
-
-    if not modes.misses_a_mode(stays, u, density):
-        return False
-    if stack.is_linear:
-        return True
-    # A straight way leaves a curved ridge, and crosses a valley that a way in z does not.
-    z = stack.encode(stays[:, [1, 1]]), stack.encode(u)
-    return modes.misses_a_mode(*z, lambda points: density(stack.decode(points)))
+        return None
+    target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
+    is_invertible = plan.reduced and plan.stack.encode(u[0, 0]).size == u.shape[2]
+    stack, places = plan.stack if is_invertible else Stack(), np.concatenate(state.stays)
+    with np.errstate(all="ignore"):
+        return target.quickly(lambda own: Evidence(own, stack, u, job.settings).other_mode(places))
 
 
 def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:

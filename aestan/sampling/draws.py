@@ -94,7 +94,8 @@ class Drawer:
         return float(stats["mh_accepted"].mean()) if self.plan.corrected else None
 
     @property
-    def _thin(self) -> int:
+    def thin(self) -> int:
+        """Transitions per kept draw."""
         return self.plan.thin * self.settings.thin
 
     def _warmup(self, usual: int) -> int:
@@ -104,13 +105,13 @@ class Drawer:
         # At one fixed step size NUTS can resonate with a near-Gaussian posterior.
         phase = walk.stream // len(walk.points) * _GOLDEN % 1
         jitter = float(np.exp(_JITTER * (2 * phase - 1)))
-        thin = self._thin
+        thin = self.thin
         return walk.draw(self.sampler, draws * thin, self.settings.max_depth, jitter).thinned(thin)
 
     def _block_size(self, walk: Walk) -> int:
         size = walk.inv_metric.shape[1]
         price = cost.gradient_seconds(self.target, size if size < self.target.dimension else None)
-        usual, steps = self.target.problem.engine.block, walk.steps * self._thin
+        usual, steps = self.target.problem.engine.block, walk.steps * self.thin
         # The last bound is for slow gradients that no size reveals, such as an ODE's.
         affordable = _BLOCK_SECONDS / (len(walk.points) * steps * price)
         return int(max(5, min(usual, affordable, 80 * usual / steps)))
@@ -147,7 +148,7 @@ class AeHmcDrawer(SurfaceDrawer):
         return float(stats["acceptance_rate"].mean())
 
     def _draw(self, walk: Walk, draws: int) -> Chains:
-        return self._kernel().draw(walk, draws * self._thin).thinned(self._thin)
+        return self._kernel().draw(walk, draws * self.thin).thinned(self.thin)
 
     def _kernel(self) -> AeHmc:
         assert self.plan.autoencoder
@@ -165,4 +166,6 @@ def _named(table: Array, density: Array) -> dict[str, Array]:
     stats = {name: table[..., at].copy() for at, name in enumerate(STATS)}
     stats |= {name: stats[name].astype(np.int64) for name in _COUNTS}
     energy = stats["energy"] + (stats["lp"] - density)
-    return stats | {"lp": density.copy(), "energy": energy, "diverging": stats["diverging"] > 0}
+    counts = stats["diverging"].astype(np.int64)
+    divergences = {"diverging": counts > 0, "n_divergent": counts}
+    return stats | divergences | {"lp": density.copy(), "energy": energy}

@@ -67,6 +67,9 @@ class State:
     walk: Walk | None = None
     pending: tuple[tuple[Array, Array], ...] = ()  # blocks of z and statistics, uncorrected
     stays: tuple[Array, ...] = ()  # where earlier chains were, in u
+    previewed: bool = (
+        False  # whether the record's last draws are the pending ones, for a first look
+    )
 
     @property
     def has_begun(self) -> bool:
@@ -114,6 +117,19 @@ class Record:
     @property
     def plan(self) -> Plan:
         return self.state.plan or Plan("", "")
+
+    def without_preview(self) -> "Record":
+        """As it stood before a stop, so that the run goes on as if there had been none."""
+        if not self.state.previewed:
+            return self
+        record, kept = self.at(previewed=False), self.draws - self.state.pending_draws
+        if not kept:
+            return replace(record, variables={}, stats={}, verdict=Verdict())
+        variables, stats = (
+            {name: values[:, :kept] for name, values in group.items()}
+            for group in (self.variables, self.stats)
+        )
+        return replace(record, variables=variables, stats=stats)
 
     def at(self, **stages: Any) -> "Record":
         """With these parts of its state replaced."""

@@ -1,4 +1,4 @@
-"""The names in a fit's file, format 2. docs/file-format.md says what they mean.
+"""The names in a fit's file, format 3. docs/file-format.md says what they mean.
 
 Each class has the file's names for its fields, in order, and each layer has its own. So a field
 can be renamed freely, and a file may lack the last ones, which have defaults. Any other change
@@ -21,7 +21,7 @@ from aestan.sampling.walk import Walk
 from aestan.storage import trees
 from aestan.storage.record import Account, Layout, Record, State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DESCRIBED = ("settings", "account", "layout", "verdict", "state")
 
 _CLASSES: dict[str, tuple[type, str]] = {
@@ -41,7 +41,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
         "rhat rhat_name ess_bulk ess_bulk_name ess_tail ess_tail_name divergences diverged_often "
         "acceptance pareto_k warnings failures",
     ),
-    "state": (State, "starts regression reduction presampled plan walk pending stays"),
+    "state": (State, "starts regression reduction presampled plan walk pending stays previewed"),
     "regression": (Regression, "coefficients start size rows location scale"),
     "presampled": (Presampled, "samples ends step_size steps settled probed plain_seconds"),
     "samples": (Presamples, "points gradients"),

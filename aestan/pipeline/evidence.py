@@ -1,0 +1,81 @@
+"""What earlier chains say of the final draws: pre-samples, dropped chains and failed attempts.
+
+A place that looks cut off from the draws may be another mode, or only the end of a curved tail. So
+a chain is started there. If it soon joins the draws, they would have gone there, had it mattered.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
+from aestan.diagnostics import modes
+from aestan.engines.base import ChainDied
+from aestan.layers.stack import Stack
+from aestan.learning.descent import descent
+from aestan.sampling.target import BadRewrite, Target
+from aestan.sampling.walk import Walk
+
+_FOLLOWED = 4  # chains of each kind
+_LEGS = (10, 20, 20)  # draws
+_DEPTH, _SCALING_DRAWS, _STREAM = 7, 200, 8000
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`draws` are (chains, draws, u), and `stack` leads from what Stan sampled to u."""
+
+    target: Target
+    stack: Stack
+    draws: Array
+    settings: Settings
+
+    def other_mode(self, stays: Array) -> str | None:
+        """What to tell the user, if any of these stays lies in a mode that the draws lack."""
+        high, low = self._cut_off(stays)
+        lower: list[Array] = []
+        for stay in low[:_FOLLOWED]:
+            risen, resting = self._climbed(stay)
+            high, lower = np.concatenate([high, risen]), [*lower, *resting]
+        if len(high) and self._stays_away(high[-_FOLLOWED:]):
+            return modes.MISSED_MODE
+        return modes.LOWER_MODE if lower else None
+
+    def _cut_off(self, stays: Array) -> tuple[Array, Array]:
+        """Those as high as the draws, and the lower ones."""
+        apart, is_high = modes.cut_off(stays, self.draws, self._density)
+        return stays[apart[is_high]], stays[apart[~is_high]]
+
+    def _climbed(self, stay: Array) -> tuple[Array, Array]:
+        """`_cut_off`, of where a chain from this low stay comes to rest."""
+        high = low = stay[None][:0]
+        with suppress(ChainDied):
+            for window in descent(self.target, stay[1:], self.settings):
+                high, low = self._cut_off(modes.stays(window.draws)[-1:])
+                if not len(low):
+                    break
+        return high, low
+
+    def _stays_away(self, stays: Array) -> bool:
+        """Whether a chain from one of them stays cut off, in the coordinates of the draws."""
+        stack, depth = self.stack, min(_DEPTH, self.settings.max_depth)
+        typical = stack.encode(modes.spots(self.draws, _SCALING_DRAWS))
+        z, step_size = stack.encode(stays[:, 1]), np.full(len(stays), typical.shape[1] ** -0.25)
+        walk = Walk(z, np.ones(z.shape) * typical.var(axis=0), step_size, _STREAM)
+        with suppress(ChainDied, BadRewrite):
+            model = self.target.load(stack, typical).model
+            walk.find_step_size(model, depth, self.settings.adapt_delta)
+            for count in _LEGS:
+                leg = stack.decode(walk.tune(model, count, depth, self.settings.adapt_delta).points)
+                latest = np.array([modes.stays(chain[None])[-1] for chain in leg])
+                if not len(apart := modes.cut_off(latest, self.draws, self._density)[0]):
+                    return False
+                walk = walk.of_chains(apart)
+        return True
+
+    def _density(self, points: Array) -> Array:
+        """In the sampled coordinates, where a funnel's neck is not high."""
+        own = self.target.probe(points, gradients=False)[0]
+        return own + self.stack.path(self.stack.encode(points)).log_factor
