@@ -1,11 +1,13 @@
 """Keras's process: what it spares the user's process, and how it starts and ends."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 import threading
 import time
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -151,3 +153,15 @@ def test_the_process_dies_with_its_parent_though_a_forked_child_lives():
 def test_training_has_improved_only_if_an_epoch_beat_the_start():
     assert Training([1, 1], [2, 3, 1.9]).improved
     assert not Training([1, 1, 1], [2, 3, 2, np.nan]).improved
+
+
+def test_the_users_keras_settings_change_nothing(fresh, monkeypatch, folder, write):
+    usual = trained()
+    keras_backend._stop()
+    write('{"floatx": "float16", "epsilon": 0.5, "nnx_enabled": true}', "keras.json")
+    monkeypatch.setenv("KERAS_HOME", str(folder))
+    monkeypatch.setenv("KERAS_X64_MODE", "nonsense")
+    np.testing.assert_array_equal(trained(), usual)
+    keras_models.save(fit_reconstruction(SAMPLES, 2, kind="pca", seed=1), folder / "model.keras")
+    with zipfile.ZipFile(folder / "model.keras") as saved:
+        assert set(re.findall(rb"float\d+", saved.read("config.json"))) == {b"float32"}

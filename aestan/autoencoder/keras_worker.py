@@ -27,6 +27,7 @@ _NEVER_CALLED = (
     "jax.experimental.pallas.ops.tpu.splash_attention",
     "jax.experimental.sparse.linalg",
 )
+_PRECISION = ("JAX_ENABLE_X64", "JAX_DEFAULT_MATMUL_PRECISION")
 
 
 class _StandIn(ModuleType):
@@ -66,7 +67,11 @@ def _listen(requests: SimpleQueue[Any]) -> None:
 
 
 def load_keras() -> ModuleType:
-    os.environ["KERAS_BACKEND"] = backend = _backend()
+    backend = _backend()
+    # The user's other settings, such as `floatx` or a cap on steps, would change what is learned.
+    for name in [name for name in os.environ if name.startswith("KERAS_") or name in _PRECISION]:
+        del os.environ[name]
+    os.environ.update(KERAS_BACKEND=backend, KERAS_HOME=os.devnull)  # which has no keras.json
     if backend == "jax":
         sys.modules.update(dict.fromkeys(_UNUSED))  # type: ignore[arg-type]
         sys.modules.update({name: _StandIn(name) for name in _NEVER_CALLED})
