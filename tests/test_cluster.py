@@ -13,7 +13,9 @@ from support import LINEAR, LOGISTIC, as_json, chains, digits, linear_problem, r
 
 import aestan
 from aestan.common.errors import AestanError
+from aestan.engines.cluster_versions import Versions
 from aestan.engines.processes import in_background
+from aestan.inverse import GaussianPrior, sample
 
 distributed = pytest.importorskip("distributed")
 
@@ -93,3 +95,32 @@ def test_an_address_without_a_scheduler_is_bad_input(write, folder):
     done = run("fit", write(LINEAR), "--scheduler", "nonsense://", cwd=folder)
     assert done.returncode == 2
     assert "No Dask scheduler" in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_a_worker_with_other_versions_is_refused_whenever_it_joins(cluster, write, monkeypatch):
+    client, options = cluster[0], {"seed": 1, "draws": 20, "cores": 1, "quiet": True}
+    model = "parameters { real x; } model { x ~ std_normal(); }"
+    prior, short = GaussianPrior(np.zeros(2), np.eye(2)), {"method": "pcn", "warmup": 5}
+
+    def inverse():
+        options = {"seed": 1, "draws": 5, "quiet": True, "scheduler": client}
+        return sample(prior, lambda u: -u @ u, **short, **options)
+
+    stale = write("Name: stanli\nVersion: 0.0.1", "site/stanli-0.0.1.dist-info/METADATA")
+    site = str(stale.parents[1])
+    client.run(lambda: sys.path.insert(0, site))
+    with pytest.raises(aestan.InputError, match=r"worker at \S+ has stanli 0\.0\.1, but this"):
+        aestan.fit(model, scheduler=client, **options)
+    assert inverse().posterior["u"].shape[1:] == (5, 2)  # it needs no Stan
+
+    client.run(lambda: setattr(sys.modules["aestan"], "__version__", "0.0.2"))
+    with pytest.raises(aestan.InputError, match=r"has aestan 0\.0\.2, but"):
+        inverse()
+    monkeypatch.setattr(Versions, "require_of_all", lambda *_: None)  # as if they came later
+    with pytest.raises(AestanError, match=r"has aestan 0\.0\.2, but"):
+        inverse()
+    output = stale.parents[2] / "fit.nc"
+    with pytest.raises(AestanError, match=r"aestan 0\.0\.2 and stanli 0\.0\.1.*aestan resume"):
+        aestan.fit(model, scheduler=client, output=output, **options)
+    assert aestan.resume(output, cores=1).complete

@@ -1,5 +1,6 @@
 """Running chains on a Dask cluster. Workers need aestan and the same engine, and no shared disk."""
 
+import pickle
 import uuid
 import warnings
 from collections import OrderedDict
@@ -14,6 +15,7 @@ from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
 from aestan.engines.base import ChainDied, Chains, Engine, Model, Nuts
 from aestan.engines.choice import choose_engine
+from aestan.engines.cluster_versions import Versions
 from aestan.engines.messages import remember
 from aestan.engines.payload import Payload
 from aestan.engines.processes import in_background
@@ -23,6 +25,7 @@ from aestan.stan.source import Source
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 60
 _MODELS_PER_WORKER = 2
+_PACKAGES = ("aestan", "stanli")
 
 Result = TypeVar("Result")
 _Sampled = tuple[Chains, list[str]]  # with Stan's rejections
@@ -47,7 +50,15 @@ class Shipment:
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: Any, packages: tuple[str, ...] = _PACKAGES) -> Iterator[Any]:
+    """A client whose workers, so far, have our versions of the packages."""
+    with _client(scheduler) as client:
+        watched(client, lambda: Versions(packages).require_of_all(client))
+        yield client
+
+
+@contextmanager
+def _client(scheduler: Any) -> Iterator[Any]:
     """A client for an address. A client that the caller made is left open."""
     if not isinstance(scheduler, str):
         if getattr(scheduler, "status", None) != "running":
@@ -76,12 +87,12 @@ class ClusterSampler:
         self, client: Any, shipment: Shipment, rejections: list[str] | None = None
     ) -> None:
         self._client, self._rejections = client, [] if rejections is None else rejections
-        self._key = uuid.uuid4().hex
+        self._key, self._versions = uuid.uuid4().hex, Versions(_PACKAGES)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # A task, not scattered data: the scheduler can make it again if its worker dies.
-            key = f"aestan-model-{self._key}"
-            self._shipment = watched(client, lambda: client.submit(_keep, shipment, key=key))
+            key, packed = f"aestan-model-{self._key}", pickle.dumps(shipment)
+            self._shipment = watched(client, lambda: client.submit(bytes, packed, key=key))
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         results = watched(self._client, lambda: self._gathered(starts, inv_metric, nuts))
@@ -92,17 +103,19 @@ class ClusterSampler:
     def _gathered(self, starts: Array, inv_metric: Array, nuts: Nuts) -> list[_Sampled]:
         tasks = [
             self._client.submit(
-                _sample,
-                self._key,
+                self._versions.guarded(
+                    _sample,
+                    self._key,
+                    starts[chain : chain + 1],
+                    inv_metric[chain : chain + 1],
+                    replace(nuts, stream=nuts.stream + chain),
+                ),
                 self._shipment,
-                starts[chain : chain + 1],
-                inv_metric[chain : chain + 1],
-                replace(nuts, stream=nuts.stream + chain),
                 key=f"aestan-chain-{self._key}-{nuts.stream + chain}",
             )
             for chain in range(len(starts))
         ]
-        return gathered(self._client, tasks)
+        return self._versions.results(gathered(self._client, tasks))
 
 
 def watched(client: Any, work: Callable[[], Result]) -> Result:
@@ -148,13 +161,10 @@ def _require_workers(client: Any) -> None:
         ) from None
 
 
-def _keep(shipment: Shipment) -> Shipment:
-    return shipment
-
-
-def _sample(key: str, shipment: Shipment, starts: Array, inv_metric: Array, nuts: Nuts) -> _Sampled:
+def _sample(key: str, starts: Array, inv_metric: Array, nuts: Nuts, packed: bytes) -> _Sampled:
     with _loading:
         if key not in _loaded:
+            shipment: Shipment = pickle.loads(packed)
             program = Program(shipment.source, is_emitted=shipment.is_emitted)
             try:
                 engine = choose_engine(shipment.engine, [])

@@ -8,6 +8,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.engines.base import ChainDied
 from aestan.engines.cluster import SchedulerLost
+from aestan.engines.cluster_versions import WrongWorker
 from aestan.inverse.chains import Chain, Kernel
 from aestan.inverse.likelihood import Tally
 from aestan.inverse.runner import Runner
@@ -67,7 +68,7 @@ def extended(run: Run, runner: Runner, keep: Callable[[Run], None]) -> tuple[Run
                 stats={name: values[:, :done] for name, values in stats.items()},
             )
             keep(run)
-    except (KeyboardInterrupt, ChainDied, SchedulerLost) as error:
+    except (KeyboardInterrupt, ChainDied, SchedulerLost, WrongWorker) as error:
         if not run.draws:
             raise
         return run, str(error)

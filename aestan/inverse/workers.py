@@ -17,6 +17,7 @@ from aestan.common.arrays import cores as available_cores
 from aestan.common.errors import InputError
 from aestan.engines.base import ChainDied
 from aestan.engines.cluster import connected, gathered, watched
+from aestan.engines.cluster_versions import Versions
 from aestan.inverse.likelihood import Tally
 from aestan.inverse.model import Model
 from aestan.inverse.options import require_integer
@@ -26,6 +27,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 _Outcome = tuple[Any, dict[str, Tally]]
 
+_PACKAGES = ("aestan",)  # no Stan runs here
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 # Each thread of a worker has a model of its own, since solvers often keep state between calls.
@@ -54,7 +56,7 @@ def open_workers(model: Model, chains: int, cores: int, scheduler: Any) -> Itera
     if scheduler is not None:
         if cores > 1:
             raise InputError("`cores` and `scheduler` both say where the chains run. Give one.")
-        with connected(scheduler) as client:
+        with connected(scheduler, _PACKAGES) as client:
             yield _Cluster(model, client)
     elif min(cores, chains) > 1:
         processes = _Processes(model, min(cores, chains))
@@ -131,6 +133,7 @@ class _Cluster(_Remote):
     def __init__(self, model: Model, client: Any) -> None:
         super().__init__(model)
         self._client, self._key = client, uuid.uuid4().hex
+        self._versions = Versions(_PACKAGES)
         self._sent: dict[str, tuple[Any, Any]] = {}
 
     def _outcomes(self, work: Any, shared: Any, items: Sequence[Any]) -> list[_Outcome]:
@@ -140,11 +143,9 @@ class _Cluster(_Remote):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             sent = self._send("model", self._packed), self._send("job", pickle.dumps(job))
-            tasks = [
-                self._submit("chain", _perform, self._key, *sent, pickle.dumps(item))
-                for item in items
-            ]
-        return gathered(self._client, tasks)
+            perform = self._versions.guarded(_perform, self._key)
+            tasks = [self._submit("chain", perform, *sent, pickle.dumps(item)) for item in items]
+        return self._versions.results(gathered(self._client, tasks))
 
     def _send(self, role: str, content: bytes) -> Any:
         if role not in self._sent or self._sent[role][0] != content:
