@@ -1,6 +1,5 @@
 """The file of an inverse problem's run: ArviZ's groups, and one that `resume` reads."""
 
-import io
 import json
 import os
 import time
@@ -10,7 +9,6 @@ from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 
 from aestan.autoencoder.network import Autoencoder, Network
@@ -27,7 +25,7 @@ from aestan.inverse.split_moves import Sweep
 from aestan.inverse.subspace import Subspace
 from aestan.storage import files, trees
 from aestan.storage.groups import Group
-from aestan.storage.netcdf import private_group, read_variables, read_versioned, write_group
+from aestan.storage.netcdf import netcdf_bytes, private_group, read_variables, read_versioned
 
 _VERSION_KEY, _VERSION = "aestan_inverse_format_version", 1
 _SHORTEST_PAUSE, _PAUSE_PER_WRITE = 30.0, 20  # seconds, and times as long as a checkpoint took
@@ -103,14 +101,12 @@ def _to_bytes(run: Run, attributes: dict[str, Any]) -> memoryview:
             for number, chain in enumerate(run.chains)
         ],
     }
-    buffer = io.BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
-        file.attrs[_VERSION_KEY] = _VERSION
-        for name, values in (("posterior", {"u": run.unknowns}), ("sample_stats", run.stats)):
-            write_group(file.create_group(name), _by_draw(values), attributes)
-        texts = {"run": json.dumps(described, default=int)}
-        write_group(file.create_group("aestan"), private_group(arrays), texts)
-    return buffer.getbuffer()
+    groups = {
+        "posterior": (_by_draw({"u": run.unknowns}), attributes),
+        "sample_stats": (_by_draw(run.stats), attributes),
+        "aestan": (private_group(arrays), {"run": json.dumps(described, default=int)}),
+    }
+    return netcdf_bytes({_VERSION_KEY: _VERSION}, groups)
 
 
 def _by_draw(variables: dict[str, Array]) -> Group:

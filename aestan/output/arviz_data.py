@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.storage.groups import arviz_groups, headline
+from aestan.storage.record import Record
 
 
 def _arviz() -> ModuleType:
@@ -25,6 +27,15 @@ def from_datasets(datasets: Mapping[str, Any]) -> Any:
     import xarray
 
     return xarray.DataTree.from_dict(dict(datasets))
+
+
+def from_record(record: Record) -> Any:
+    import xarray
+
+    attributes, groups = headline(record), arviz_groups(record).items()
+    return from_datasets(
+        {n: xarray.Dataset(g.variables, {**g.coords, **g.levels}, attributes) for n, g in groups}
+    )
 
 
 def from_groups(groups: Mapping[str, Mapping[str, Array]], attrs: Mapping[str, Any]) -> Any:

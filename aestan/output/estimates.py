@@ -7,7 +7,7 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.diagnostics.convergence import convergence, ess_mean
-from aestan.output.labels import labelled
+from aestan.output.labels import labelled, one_line
 from aestan.stan.columns import as_table, element_names
 from aestan.storage.record import Layout, Record
 
@@ -63,7 +63,7 @@ def rows(
         # With heavy tails the SD would round all the quantiles away.
         spread = min(found["StdDev"][at], (found["95%"][at] - found["5%"][at]) / 2 or math.inf)
         cells = [_cell(head, found[head][at], spread) for head in heads]
-        lines.append([labelled(name, layout), *cells])
+        lines.append([one_line(labelled(name, layout)), *cells])
     return lines
 
 

@@ -14,6 +14,12 @@ from aestan.stan.source import Source
 from aestan.storage.record import Layout, Record
 
 _ELEMENT = re.compile(r"\b([A-Za-z][\w.]*)\[(\d+(?:,\d+)*)\]")
+_CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029]+")
+
+
+def one_line(text: str) -> str:
+    """Users' text for a comment or a table, with nothing that ends a line or cannot be encoded."""
+    return _CONTROLS.sub(" ", text).encode(errors="replace").decode()
 
 
 def labelled(text: str, layout: Layout) -> str:
@@ -51,7 +57,7 @@ def _one(record: Record, name: str) -> tuple[str, Array]:
     # Labels first, since they are what the summary shows, and may be numbers themselves.
     for candidates in (worded, numbered):
         for at, own in enumerate(candidates):
-            if own.replace(" ", "") == name.replace(" ", ""):
+            if "".join(own.split()) == "".join(name.split()):
                 return numbered[at], values.reshape(*values.shape[:2], -1)[..., at]
     raise InputError(f"The fit has no value {name}. It has {worded[0]} to {worded[-1]}.")
 

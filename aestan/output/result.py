@@ -1,14 +1,16 @@
 """What `fit` returns."""
 
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import InputError
+from aestan.common.errors import AestanWarning, InputError
 from aestan.common.templates import render
 from aestan.output import estimates
 from aestan.output.labels import labelled, selected
@@ -16,7 +18,7 @@ from aestan.output.stan_csv import STAN_STATS
 from aestan.output.summary import cautions, facts, main_estimates, summary_text, verdict_line
 from aestan.stan.columns import as_table, element_names
 from aestan.storage.files import check_writable, checkpoint_path, write_or_rescue
-from aestan.storage.groups import arviz_groups, headline
+from aestan.storage.groups import despite_labels
 from aestan.storage.netcdf import read_record, to_bytes
 from aestan.storage.record import Record
 
@@ -107,23 +109,16 @@ class Fit:
 
     def to_arviz(self) -> Any:
         """InferenceData on ArviZ 0.23, and a DataTree on 1.x."""
-        import xarray
+        from aestan.output.arviz_data import from_record
 
-        from aestan.output.arviz_data import from_datasets
-
-        attributes = headline(self._record)
-        groups = arviz_groups(self._record).items()
-        return from_datasets(
-            {
-                n: xarray.Dataset(g.variables, {**g.coords, **g.levels}, attributes)
-                for n, g in groups
-            }
-        )
+        with self._announcing():
+            return despite_labels(self._record, from_record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the netCDF file that `load`, the commands and `arviz.from_netcdf` read."""
         check_writable(Path(path))
-        write_or_rescue(Path(path), to_bytes(self._record))
+        with self._announcing():
+            write_or_rescue(Path(path), to_bytes(self._record))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page about the fit."""
@@ -153,6 +148,14 @@ class Fit:
             shapes={name: values.shape[2:] for name, values in record.shown.items()},
             table=estimates.rows(shown, record.layout) if shown else None,
         )
+
+    @contextmanager
+    def _announcing(self) -> Iterator[None]:
+        """Issue the warnings that the fit gains meanwhile."""
+        known = self.warnings
+        yield
+        for message in self.warnings[len(known) :]:
+            warnings.warn(message, AestanWarning, stacklevel=4)
 
     def _statistics(self) -> dict[str, Array]:
         stats = self._record.stats

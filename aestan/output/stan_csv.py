@@ -2,14 +2,16 @@
 
 import io
 import json
+from dataclasses import replace
 
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.output.labels import one_line
 from aestan.output.summary import cautions
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Type
-from aestan.storage.record import Record
+from aestan.storage.record import Layout, Record
 
 # ArviZ's names for the sampler's statistics, and Stan's.
 STAN_STATS = {
@@ -80,7 +82,9 @@ def _csv(record: Record, chain: int, names: list[str], table: Array) -> str:
     header += [f"    algorithm = {'hmc' if sampled else 'fixed_param'}"]
     header += [f"            max_depth = {settings.max_depth}", f"id = {chain + 1}"]
     header += ["random", f"  seed = {settings.seed}"]
-    header += [f"Warning: {text}".replace("=", " ") for text in cautions(record)]
+    # Warnings go by Stan's indices, as the columns do. Readers take "=" for a setting.
+    found = cautions(replace(record, layout=Layout()))
+    header += [f"Warning: {one_line(text)}".replace("=", " ") for text in found]
     text = io.StringIO()
     text.write("".join(f"# {line}\n" for line in header) + ",".join(names) + "\n")
     if sampled:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from aestan.output import estimates
-from aestan.output.labels import labelled
+from aestan.output.labels import labelled, one_line
 from aestan.storage.groups import APPROXIMATE
 from aestan.storage.record import Record
 
@@ -83,7 +83,7 @@ def main_estimates(record: Record) -> str:
 def _wrapped(lead: str, text: str) -> str:
     """A path or an option is never split."""
     return textwrap.fill(
-        text,
+        one_line(text),
         estimates.WIDTH,
         initial_indent=lead,
         subsequent_indent=" " * len(lead),
@@ -96,7 +96,8 @@ def _method(record: Record) -> str:
     account, plan = record.account, record.plan
     count = f"{account.dimension:,} parameter{'s' * (account.dimension != 1)}"
     if account.generated_from:
-        return f"Generated quantities, at the draws of {account.generated_from}."
+        seed = "" if account.generated_seed is None else f" with seed {account.generated_seed}"
+        return f"Generated quantities{seed}, at the draws of {account.generated_from}."
     if not account.dimension:
         return "Generated quantities alone: the model has no parameters."
     if record.settings.approximate:

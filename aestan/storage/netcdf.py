@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -12,13 +13,16 @@ import h5py
 import numpy as np
 
 from aestan.common.arrays import Array, Result
-from aestan.common.errors import InputError
-from aestan.storage.groups import Group, arviz_groups, headline
+from aestan.common.errors import AestanWarning, InputError
+from aestan.storage import seal
+from aestan.storage.files import output_path
+from aestan.storage.groups import Group, arviz_groups, despite_labels, headline
 from aestan.storage.migration import from_format_1
 from aestan.storage.record import Record
 from aestan.storage.schema import DESCRIBED, FORMAT_VERSION, restored, stored
 
 _VERSION_KEY = "aestan_format_version"
+_SEAL_KEY = "aestan_checksum"
 _TIME_MARKS = {
     "M": {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"},
     "m": {"units": "microseconds", "dtype": "timedelta64[us]"},
@@ -26,8 +30,11 @@ _TIME_MARKS = {
 
 
 def to_bytes(record: Record) -> memoryview:
-    """Built in memory, since HDF5 does not recover from a write that fails."""
-    buffer = io.BytesIO()
+    """If its labels cannot be stored, the file does without them, and the record gets a warning."""
+    return despite_labels(record, _to_bytes)
+
+
+def _to_bytes(record: Record) -> memoryview:
     attributes = headline(record) | {_VERSION_KEY: FORMAT_VERSION}
     described, arrays = stored(record)
     texts = {key: json.dumps(value) for key, value in described.items()} | {
@@ -36,12 +43,20 @@ def to_bytes(record: Record) -> memoryview:
         "source": record.source,
         "program": record.program,
     }
+    groups = {name: (group, attributes) for name, group in arviz_groups(record).items()}
+    return netcdf_bytes(attributes, groups | {"aestan": (private_group(arrays), texts)})
+
+
+def netcdf_bytes(
+    attributes: dict[str, Any], groups: dict[str, tuple[Group, dict[str, Any]]]
+) -> memoryview:
+    """Each group has its attributes. In memory, since HDF5 does not recover from a failed write."""
+    buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
-        file.attrs.update(attributes)
-        for name, group in arviz_groups(record).items():
-            write_group(file.create_group(name), group, attributes)
-        write_group(file.create_group("aestan"), private_group(arrays), texts)
-    return buffer.getbuffer()
+        _write_group(file, Group(), attributes | {_SEAL_KEY: "crc32"})
+        for name, (group, own) in groups.items():
+            _write_group(file.create_group(name), group, own)
+    return seal.sealed(buffer)
 
 
 def is_netcdf(path: Path) -> bool:
@@ -70,18 +85,31 @@ def read_versioned(
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:
-        with opened, h5py.File(opened, "r") as file:
-            version = int(np.asarray(file.attrs[key]).item())
-            if version > newest:
-                raise InputError(
-                    f"{path} has format version {version}, from a newer aestan; this one reads "
-                    f"up to version {newest}. Upgrade aestan."
-                )
-            return read(file, version)
+        with opened:
+            if (condition := seal.condition(opened)) == "damaged":
+                raise InputError(f"{path} is damaged: its checksum has changed. {_remedy(path)}")
+            with h5py.File(opened, "r") as file:
+                version = int(np.asarray(file.attrs[key]).item())
+                if version > newest:
+                    raise InputError(
+                        f"{path} has format version {version}, from a newer aestan; this one reads "
+                        f"up to version {newest}. Upgrade aestan."
+                    )
+                result, was_sealed = read(file, version), _SEAL_KEY in file.attrs
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError):
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError):
         raise InputError(f"{path} {wrong}") from None
+    if was_sealed and condition == "unsealed":
+        message = f"Another program has changed {path}, so it could not be checked for damage."
+        warnings.warn(message, AestanWarning, stacklevel=2)
+    return result
+
+
+def _remedy(path: Path) -> str:
+    if path != (output := output_path(path)) and output.exists():
+        return f"Delete this checkpoint, to go back to {output}."
+    return "Restore it from a copy, or sample again."
 
 
 def private_group(arrays: dict[str, Array]) -> Group:
@@ -93,7 +121,7 @@ def _dims_by_size(values: Array) -> list[str]:
     return [f"size_{n}" + "_" * values.shape[:axis].count(n) for axis, n in enumerate(values.shape)]
 
 
-def write_group(target: Any, group: Group, attributes: dict[str, Any]) -> None:
+def _write_group(target: Any, group: Group, attributes: dict[str, Any]) -> None:
     target.attrs.update({k: _storable(v) for k, v in attributes.items()})
     sizes = {
         d: n for dims, a in group.variables.values() for d, n in zip(dims, a.shape, strict=True)
@@ -117,7 +145,9 @@ def write_group(target: Any, group: Group, attributes: dict[str, Any]) -> None:
 
 
 def _storable(value: Any) -> Any:
-    return value.encode(errors="replace").decode() or " " if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    return value.encode(errors="replace").decode().replace("\0", " ") or " "
 
 
 def _read(file: Any, version: int) -> Record:

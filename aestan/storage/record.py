@@ -53,6 +53,7 @@ class Account:
     plain_steps: float = 0.0  # per draw of plain Stan, as pre-sampling predicts; 0 if unknown
     like: str | None = None  # the fit whose decoder was reused
     generated_from: str | None = None  # the fit whose parameters these are
+    generated_seed: int | None = None  # of its generated quantities alone
 
 
 @dataclass(frozen=True)

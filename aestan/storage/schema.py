@@ -33,7 +33,8 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "account": (
         Account,
         "model_path data_path data_fingerprint engine engine_description parameters free_sizes "
-        "dimension folded complete seconds notes printed plain_steps like generated_from",
+        "dimension folded complete seconds notes printed plain_steps like generated_from "
+        "generated_seed",
     ),
     "layout": (Layout, "places dims coords levels types dropped"),
     "verdict": (
