@@ -1,17 +1,24 @@
 """One compile serves every decoder, data set and use of a model."""
 
+import os
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from support import assert_stan_is_numpy, chains, loaded
 from test_layers import SIZE, random_stack, stack_of
 
 import aestan
+from aestan.engines.cmdstan_model import CompiledModel
+from aestan.engines.payload import Payload
 from aestan.layers import LAYERS
 from aestan.layers.stack import Stack
 from aestan.pipeline.loading import built
 from aestan.sampling.decoder import decoder_for
 from aestan.sampling.target import find_target
 from aestan.stan.forms import FORMS, form_of
+from aestan.stan.program import Program
+from aestan.stan.source import Source
 
 MODEL = """
 data { int N; int D; matrix[N, D] X; vector[N] y; }
@@ -83,3 +90,13 @@ def test_fits_of_other_sizes_resume_and_a_cluster(model, folder):
     with distributed.Client(processes=False, dashboard_address=None) as client:
         remote = aestan.fit(model, data(30, 12), scheduler=client, **options)
     np.testing.assert_array_equal(chains(remote, "a"), chains(fit, "a"))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="a shell script stands in for the program")
+def test_each_process_is_told_to_use_one_thread(write, monkeypatch):
+    script = write("#!/bin/sh\necho $STAN_NUM_THREADS", "model")
+    script.chmod(0o700)
+    monkeypatch.setenv("STAN_NUM_THREADS", "-1")
+    engine = SimpleNamespace(compile=lambda _: script)
+    model = CompiledModel(engine, Program(Source(MODEL)), Payload(""), 1)
+    assert model.run([model.command([], "out.csv")])[0].output == "1\n"

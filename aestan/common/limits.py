@@ -19,6 +19,8 @@ CHAINS = 1024
 _BYTES_PER_VALUE = 5 * 8
 # Pre-samples and their gradients, counted as if they were this many more draws.
 _PRESAMPLES = 2000
+_BATCH_VALUES = 2**24
+_BYTES_PER_NAME = 200  # of a column, in the engine and here
 _OWN_COLUMNS = 30  # the sampler's statistics, and what the check works in
 _THREADS, _PER_THREAD = 6, 72 * 2**20  # of address space, for its stack and heap
 
@@ -60,18 +62,33 @@ def _container_limits(
                 yield int(file.read_text())
 
 
-def check_fit_size(model: str, parameters: int, columns: int, draws: int) -> None:
-    """`columns` counts every value of one draw, and `draws` is over all chains."""
+def batch_rows(columns: int) -> int:
+    """For how many draws all `columns` of the outputs are held at once."""
+    return max(1, _BATCH_VALUES // max(columns, 1))
+
+
+def check_model_size(model: str, parameters: int, columns: int) -> None:
+    """Before the engine builds it. `columns` counts every value of one draw."""
     if parameters > PARAMETERS:
         raise InputError(
             f"{model} has {parameters:,} parameters, and the limit is {PARAMETERS:,}. "
             "Check the sizes in the data."
         )
-    needed = _BYTES_PER_VALUE * ((columns + _OWN_COLUMNS) * draws + parameters * _PRESAMPLES)
-    if needed > memory_bytes():
+    remedy = "Check the sizes in the data, or compute fewer values."
+    _require(_BYTES_PER_NAME * columns, f"{model}: the {columns:,} values of one draw", remedy)
+
+
+def check_fit_size(model: str, parameters: int, columns: int, kept: int, draws: int) -> None:
+    """Of the `columns` values of one draw, `kept` are stored. `draws` is over all chains."""
+    held = _BYTES_PER_VALUE * ((kept + _OWN_COLUMNS) * draws + parameters * _PRESAMPLES)
+    passing = 2 * 8 * (columns - kept) * min(draws, batch_rows(columns))  # a batch, and a copy
+    remedy = "Ask for fewer --draws or --chains, use --thin, or keep fewer variables with --var."
+    _require(held + passing, f"{model}: {draws:,} draws of {kept:,} values", remedy)
+
+
+def _require(needed: int, what: str, remedy: str) -> None:
+    if needed > (limit := memory_bytes()):
         raise InputError(
-            f"{model}: {draws:,} draws of {columns:,} values need about {needed / 2**30:,.1f} GB, "
-            f"over this process's limit of {memory_bytes() / 2**30:,.1f} GB. Ask for fewer --draws "
-            "or --chains, use --thin, or compute fewer transformed parameters and generated "
-            "quantities."
+            f"{what} need about {needed / 2**30:,.1f} GB, over this process's limit of "
+            f"{limit / 2**30:,.1f} GB. {remedy}"
         )

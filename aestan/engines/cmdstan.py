@@ -83,6 +83,7 @@ class Original:
         # Generated quantities may fail, or never end, at initial values. Stan runs none there.
         self._bare = without_generated(program) if program.declarations("parameters") else program
         self._checked: CompiledModel | None = None
+        self._generating: CompiledModel | None = None
         self.twin: EmbeddedModel | None = None
         with suppress(AestanError):
             self.twin = EmbeddedEngine().load(self._bare, data, seed)
@@ -114,15 +115,16 @@ class Original:
 
     def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
         padded = points if points.shape[1] else np.zeros((len(points), 1))
-        whole = self._flat(padded.shape[1], copies=True, generates=True)
-        names, values = whole.outputs(padded, earlier)
+        if self._generating is None:
+            self._generating = self._flat(padded.shape[1], copies=True, generates=True)
+        names, values = self._generating.outputs(padded, earlier)
         # Where the generated quantities fail, CmdStan blanks the copies of the parameters too.
         if points.shape[1] and (failed := np.isnan(values).all(axis=1)).any():
             kept = self._flat(points.shape[1], copies=True).outputs(points[failed], 0)[1]
             values[failed, : kept.shape[1]] = kept
         complaints = self._engine.complaints
         complaints[:] = dict.fromkeys(with_own_names(self._program, text) for text in complaints)
-        return [with_own_names(self._program, name) for name in names], values
+        return with_own_names(self._program, ",".join(names)).split(","), values
 
     def built(self, points: Array) -> CompiledModel:
         """The program over θ, checked at the first points that it is given."""

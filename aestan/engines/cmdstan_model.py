@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aestan.common.arrays import Array, cores
+from aestan.common.arrays import Array, cores, generator
 from aestan.common.errors import AestanError
 from aestan.engines import messages
 from aestan.engines.base import DIVERGING, STATS, ChainDied, Chains, Nuts, remember_printed
@@ -33,6 +33,11 @@ _CHATTER = re.compile(
     re.M,
 )
 _POINTS_PER_PROCESS = 100
+_CHAINS_PER_PROCESS = 200  # each holds a file open
+_SEEDS = 2**32
+_FIRST_ID, _IDS = 2**30, 2**30 - _CHAINS_PER_PROCESS  # above the sampler's, and within an int
+# Each core has a process. A build with STAN_THREADS would give each the user's count of threads.
+_ONE_THREAD = {"STAN_NUM_THREADS": "1"}
 _EXCEPTION = re.compile(r"^Exception: (?s:.*?)\(in '.*\)$", re.M)
 
 
@@ -58,11 +63,14 @@ class _Executable:
         with tempfile.TemporaryDirectory(dir=self._folder) as folder:
             yield Path(folder)
 
-    def command(self, method: list[str], output: Path | str, *more_output: str) -> list[str]:
+    def command(
+        self, method: list[str], output: Path | str, *more_output: str, seed: int | None = None
+    ) -> list[str]:
+        seed = self.seed if seed is None else seed
         return [
             str(self._path),
             *method,
-            *("data", f"file={self._folder / 'data.json'}", "random", f"seed={self.seed}"),
+            *("data", f"file={self._folder / 'data.json'}", "random", f"seed={seed}"),
             *("output", f"file={output}", "sig_figs=18", "refresh=0", *more_output),
         ]
 
@@ -70,13 +78,13 @@ class _Executable:
         """A process that was killed runs again: with the same seed, nothing is lost."""
         # Paths are relative, since CmdStan splits them at commas. Its profile.csv lands there too.
         commands = [[word.replace(f"{self._folder}{os.sep}", "") for word in c] for c in commands]
-        results = run_all(commands, self._folder)
+        results = run_all(commands, self._folder, _ONE_THREAD)
         for at, result in enumerate(results):
             if result.killed:
                 self.engine.notes.append(
                     f"A CmdStan process was killed by signal {-result.status}, and was run again."
                 )
-                results[at] = run_all([commands[at]], self._folder)[0]
+                results[at] = run_all([commands[at]], self._folder, _ONE_THREAD)[0]
         return results
 
     def died(self, result: Finished) -> AestanError:
@@ -181,21 +189,68 @@ class CompiledModel(_Executable):
         return Chains(points, stats, *(np.array([adapted[k]]) for k in ("stepsize", "inv_metric")))
 
     def outputs(self, points: Array, earlier: int) -> tuple[list[str], Array]:
-        # The seed fixes the transformed data too, so we can only move along its one stream.
-        padded = np.concatenate([np.repeat(points[:1], earlier, axis=0), points])
+        """CmdStan's `generate_quantities` has one seed for transformed data too, and one stream."""
+        if not draws_random_numbers(self.program, "generated quantities"):
+            return self._generated(points, self.seed)
+        stream = int(generator(self.seed, "outputs").integers(_SEEDS)) + earlier
+        if not draws_random_numbers(self.program, "transformed data"):
+            return self._generated(points, stream % _SEEDS)
+        return self._generated_as_chains(points, stream)
+
+    def _generated(self, points: Array, seed: int) -> tuple[list[str], Array]:
         with self.scratch() as folder:
-            self.write_draws(folder / "in.csv", padded)
+            self.write_draws(folder / "in.csv", points)
             method = ["method=generate_quantities", f"fitted_params={folder / 'in.csv'}"]
-            result = self.run([self.command(method, folder / "out.csv")])[0]
+            result = self.run([self.command(method, folder / "out.csv", seed=seed)])[0]
             if result.status:
                 raise self.died(result)
             names, values = read_csv(folder / "out.csv")
-        if len(values) != len(padded):
+        self._note_outputs(result, len(values) == len(points))
+        return names, values
+
+    def _generated_as_chains(self, points: Array, stream: int) -> tuple[list[str], Array]:
+        """Each point starts a chain that does not move, since a chain's id picks its stream."""
+        density, gradient = self.log_density(points)
+        can_start = np.isfinite(density) & np.isfinite(gradient).all(axis=1)
+        if not can_start.any():
+            return self._generated(points, self.seed)
+        rows = np.flatnonzero(can_start)
+        batches = np.array_split(rows, -(-len(rows) // _CHAINS_PER_PROCESS))
+        parts = [self._fixed(points[own], stream + int(own[0])) for own in batches]
+        names = parts[0][0]
+        values = np.empty((len(points), len(names)))
+        for own, (_, table, result) in zip(batches, parts, strict=True):
+            self._note_outputs(result, len(table) == len(own))
+            values[own] = table
+        if not can_start.all():  # as where new data make Stan reject a draw
+            values[~can_start] = self._generated(points[~can_start], self.seed)[1]
+        return names, values
+
+    def _fixed(self, points: Array, stream: int) -> tuple[list[str], Array, Finished]:
+        z = self.program.declarations("parameters")[0].name
+        generated = {found.name for found in self.program.declarations("generated quantities")}
+        with self.scratch() as folder:
+            inits = [folder / f"{row}.json" for row in range(len(points))]
+            files = [init.with_suffix(".csv") for init in inits]
+            for init, point in zip(inits, points, strict=True):
+                init.write_bytes(Payload("").plus({z: point}).json())
+            method = [f"id={_FIRST_ID + stream % _IDS}", f"init={','.join(map(str, inits))}"]
+            method += ["method=sample", f"num_chains={len(points)}", "num_samples=1"]
+            method += ["num_warmup=0", "adapt", "engaged=0", "algorithm=fixed_param"]
+            result = self.run([self.command(method, ",".join(map(str, files)))])[0]
+            if result.status:
+                raise self.died(result)
+            names = read_csv(files[0])[0]
+            first = next(at for at, name in enumerate(names) if name.split(".")[0] in generated)
+            rows = [row[first:].copy() for file in files for row in read_csv(file)[1]]
+        return names[first:], np.array(rows), result
+
+    def _note_outputs(self, result: Finished, is_whole: bool) -> None:
+        if not is_whole:
             raise ChainDied(f"The generated quantities stopped early. {_last_words(result)}")
         self._note_prints(result)
         for message in {messages.gist(m): m for m in _EXCEPTION.findall(result.output)}.values():
             messages.complain(self.engine.complaints, placed(self.program, message))
-        return names, values[earlier:]
 
     def write_draws(self, path: Path, points: Array) -> None:
         """Draws go in as a Stan CSV: CmdStan 2.37 reads several points from JSON out of order."""
@@ -246,6 +301,12 @@ class CompiledModel(_Executable):
         method += ["algorithm=hmc", "engine=nuts", f"max_depth={nuts.max_depth}", "metric=diag_e"]
         method += [f"metric_file={listed('metric', 'json')}", f"stepsize={float(nuts.step_size)!r}"]
         return self.command(method, listed("out", "csv"))
+
+
+def draws_random_numbers(program: Program, block: str) -> bool:
+    """Stan allows that only through functions whose names end in _rng."""
+    found = program.blocks.get(block)
+    return found is not None and any(token.text.endswith("_rng") for token in found.tokens)
 
 
 def read_csv(path: Path, columns: int | None = None) -> tuple[list[str], Array]:

@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -30,7 +30,11 @@ class Finished:
         return self.status < 0
 
 
-def run_all(commands: Sequence[Sequence[str]], folder: Path | None = None) -> list[Finished]:
+def run_all(
+    commands: Sequence[Sequence[str]],
+    folder: Path | None = None,
+    environment: Mapping[str, str] | None = None,
+) -> list[Finished]:
     """Run the commands, one per core at a time. Ctrl-C kills each with its descendants."""
     started: list[tuple[subprocess.Popen[bytes], IO[bytes]]] = []
     with ExitStack() as stack:
@@ -43,6 +47,7 @@ def run_all(commands: Sequence[Sequence[str]], folder: Path | None = None) -> li
                 process = subprocess.Popen(
                     commands[len(started)],
                     cwd=folder,
+                    env={**os.environ, **(environment or {})},
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,

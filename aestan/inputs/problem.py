@@ -72,9 +72,7 @@ def load_problem(
     _check_sizes(program, origin, constants)
     parameters = _count(program.declarations("parameters"), constants)
     columns = _count(program.declarations(*OUTPUT_BLOCKS), constants)
-    limits.check_fit_size(
-        program.source.name, parameters, columns, settings.chains * settings.draws
-    )
+    limits.check_model_size(program.source.name, parameters, columns)
 
     engine = choose_engine("embedded" if settings.method == "ae-hmc" else settings.engine, notes)
     payload = Payload(origin).plus(values)

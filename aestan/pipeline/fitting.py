@@ -13,6 +13,7 @@ from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import FitSource, as_earlier, as_fit, drawn_inits
 from aestan.pipeline.loading import built, opened
+from aestan.pipeline.outputs import check_room
 from aestan.pipeline.supervision import FilePath, finish, surroundings
 from aestan.sampling.target import find_target
 from aestan.stan.constraints import free_size
@@ -97,6 +98,7 @@ def fit(
         with progress.stage("load"):
             problem = opened(read_program(model), data, settings, progress, notes)
             layout, observed = lay_out(problem, labels, notes)
+            check_room(problem, layout, settings.chains * settings.draws)
             starts = initial_points(problem, given, settings.chains, notes)
             problem = built(problem, starts, notes)
             if (settings.latent or 0) > starts.shape[1] > 0:

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aestan.common.arrays import Array
+from aestan.common.arrays import Array, generator
 from aestan.common.errors import InputError
 from aestan.common.progress import Progress
 from aestan.common.settings import checked_choice, whole_number
 from aestan.diagnostics.check import check
+from aestan.engines.cmdstan_model import draws_random_numbers
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource, path_of
 from aestan.inputs.problem import Problem, read_program
@@ -20,14 +22,26 @@ from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import FitSource, as_fit, stored_data, stored_program
 from aestan.pipeline.loading import built, opened
-from aestan.pipeline.outputs import outputs
+from aestan.pipeline.outputs import check_room, outputs
 from aestan.pipeline.supervision import FilePath, announced, surroundings
 from aestan.stan.program import DENSITY_BLOCKS, Program
 from aestan.stan.source import Source
 from aestan.stan.syntax import Edit, Type, edited
 from aestan.storage.files import write_or_rescue
+from aestan.storage.groups import LabelClash, grouped
 from aestan.storage.netcdf import to_bytes
 from aestan.storage.record import UNLISTED, Layout, Record
+
+_POSTERIOR_BLOCKS = ("parameters", *DENSITY_BLOCKS)
+_SETUP_BLOCKS = ("functions", "transformed data")
+_OTHER_ENGINE = (
+    "The transformed data draw random numbers, which on this engine may not be those that the "
+    "draws were fitted to. Generate with --engine {}."
+)
+_SAME_STREAM = (
+    "The transformed data drew their random numbers from the fit's seed. They are those of the "
+    "fit only as far as the new data or program draw them in the same order and number."
+)
 
 
 def generate_quantities(
@@ -49,15 +63,17 @@ def generate_quantities(
 ) -> Fit:
     """A new Fit with the same parameters, and all else computed from `model` and `data`.
 
-    `fit` is a Fit or its file. The model, data, seed, engine and labels default to its own. The
-    other options are those of `aestan.fit`.
+    `fit` is a Fit or its file. The model, data, seed, engine and labels default to its own.
+    `seed` changes the random numbers of the generated quantities, and not those of the transformed
+    data, to which the draws were fitted. The other options are those of `aestan.fit`.
     """
     earlier, progress, notes = as_fit(fit, "fit"), Progress(quiet), list[str]()
     record = earlier._record
     if checked_choice("engine", engine) == "auto" and record.account.engine == "embedded":
         engine = "embedded"
-    seed = record.settings.seed if seed is None else whole_number("seed", seed)
-    settings = replace(record.settings, seed=seed, engine=engine, draws=record.draws)
+    settings = replace(record.settings, engine=engine, draws=record.draws)
+    seed = record.account.generated_seed if seed is None else whole_number("seed", seed)
+    seed = settings.seed if seed is None else seed
     labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data, vars)
     program = stored_program(record, earlier._path) if model is None else read_program(model)
     if data is None:  # the file first, since a changed program may need more of it
@@ -68,11 +84,13 @@ def generate_quantities(
         with progress.stage("load"):
             problem = opened(_at_given_values(program), data, settings, progress, notes)
             values = _as_parameters(record, problem, earlier._name)
-            problem = built(problem, values[:, 0], notes)
             layout, observed = lay_out(problem, labels, notes)
+            check_room(problem, layout, settings.chains * settings.draws)
+            problem = built(problem, values[:, 0], notes)
         with progress.stage("generate"):
-            variables = outputs(problem, layout, values, 0)
-        if _posterior_text(program) != _posterior_text(Program(Source(record.source))):
+            variables = outputs(problem, layout, values, 0, _first_stream(seed, settings.seed))
+        fitted = Program(Source(record.source))
+        if _text(program, *_POSTERIOR_BLOCKS) != _text(fitted, *_POSTERIOR_BLOCKS):
             notes.append(
                 "The program has changed outside its generated quantities. The parameters' draws "
                 f"are still those of {earlier._name}."
@@ -80,10 +98,20 @@ def generate_quantities(
         data_fingerprint = fingerprint(problem.data)
         is_same_data = data_fingerprint == record.account.data_fingerprint
         observed = observed or (record.observed if is_same_data else {})
-        _inherit(layout, record, variables | observed, has_choice=bool(vars))
+        inherited = _inherited(layout, record, variables | observed, has_choice=bool(vars))
+        try:
+            grouped(inherited, variables, {}, observed)
+            layout = inherited
+        except LabelClash as clash:
+            notes.append(f"The labels of {earlier._name} were not carried over: {clash}.")
         own = [found.name for found in program.declarations("parameters")]
         derived = {name: v for name, v in variables.items() if name.split(".")[0] not in own}
         complaints = check({}, derived, {}, settings).warnings + problem.engine.complaints
+        if draws_random_numbers(program, "transformed data"):
+            if problem.engine.name != record.account.engine:
+                complaints.append(_OTHER_ENGINE.format(record.account.engine))
+            if not is_same_data or _text(program, *_SETUP_BLOCKS) != _text(fitted, *_SETUP_BLOCKS):
+                notes.append(_SAME_STREAM)
         account = replace(
             record.account,
             model_path=record.account.model_path if model is None else path_of(model) or "",
@@ -97,6 +125,7 @@ def generate_quantities(
             seconds=progress.seconds,
             printed=list(problem.engine.printed),
             generated_from=earlier._name,
+            generated_seed=seed,
         )
         cautions = list(dict.fromkeys(record.verdict.warnings + complaints))
         record = replace(
@@ -111,6 +140,11 @@ def generate_quantities(
         if path:
             write_or_rescue(Path(path), to_bytes(record))
     return announced(Fit(record, path, problem.data))
+
+
+def _first_stream(seed: int, fitted: int) -> int:
+    """The fit's own seed repeats its random numbers, and any other starts far from them."""
+    return 0 if seed == fitted else int(generator(seed, "generate").integers(2**40, 2**62))
 
 
 def _at_given_values(program: Program) -> Program:
@@ -166,15 +200,16 @@ def _as_parameters(record: Record, problem: Problem, fit: str) -> Array:
     return np.concatenate([np.zeros((*lead, 0)), *found], axis=2)
 
 
-def _posterior_text(program: Program) -> list[str]:
-    blocks = [program.blocks.get(name) for name in ("parameters", *DENSITY_BLOCKS)]
+def _text(program: Program, *names: str) -> list[str]:
+    blocks = [program.blocks.get(name) for name in names]
     return [token.text for block in blocks if block for token in block.tokens]
 
 
-def _inherit(
+def _inherited(
     layout: Layout, record: Record, values: Mapping[str, Array], *, has_choice: bool
-) -> None:
+) -> Layout:
     """The earlier places and labels of whatever has kept its shape, unless others were given."""
+    layout = deepcopy(layout)
     old, given = record.layout, set(layout.coords) | {d for v in layout.dims.values() for d in v}
     for name, earlier in (record.variables | record.observed).items():
         if name not in values or values[name].shape != earlier.shape:
@@ -187,3 +222,4 @@ def _inherit(
             layout.coords |= {d: old.coords[d] for d in old.dims[name] if d in old.coords}
             layout.levels |= {d: old.levels[d] for d in old.dims[name] if d in old.levels}
     layout.types = {k: v for k, v in old.types.items() if k not in given} | layout.types
+    return layout

@@ -2,24 +2,56 @@
 
 import numpy as np
 
+from aestan.common import limits
 from aestan.common.arrays import Array
 from aestan.inputs.problem import Problem
+from aestan.output.layout import value_counts
 from aestan.stan.columns import as_variables
 from aestan.stan.program import OUTPUT_BLOCKS
 from aestan.storage.record import Layout
 
+_ROWS_IF_UNKNOWN = 500
 
-def outputs(problem: Problem, layout: Layout, theta: Array, earlier: int) -> dict[str, Array]:
-    chains, draws, dimension = theta.shape
-    names, values = problem.model.outputs(
-        theta.reshape(chains * draws, dimension), chains * earlier
+
+def check_room(problem: Problem, layout: Layout, draws: int) -> None:
+    """Refuse `draws` over all chains, if what is kept of them would not fit in memory."""
+    counts = {name: count or 0 for name, count in value_counts(problem).items()}
+    kept = sum(count for name, count in counts.items() if name not in layout.dropped)
+    limits.check_fit_size(
+        problem.program.source.name, problem.parameters, sum(counts.values()), kept, draws
     )
-    variables = as_variables(names, values.reshape(chains, draws, len(names)))
+
+
+def outputs(
+    problem: Problem, layout: Layout, theta: Array, earlier: int, first_stream: int = 0
+) -> dict[str, Array]:
+    """`earlier` counts each chain's draws before these. `first_stream` picks the random numbers."""
+    chains, draws, dimension = theta.shape
+    points = theta.reshape(chains * draws, dimension)
+    names, table = _kept(problem, layout, points, first_stream + chains * earlier)
+    variables = as_variables(names, table.reshape(chains, draws, len(names)))
     for found in problem.program.declarations(*OUTPUT_BLOCKS):
         values = variables.get(found.name, np.array(np.nan))
         if found.type.base == "int" and np.isfinite(values).all():
             variables[found.name] = values.astype(np.int64)
-    if not layout.dropped:
-        return variables
-    # Copies, since a view would keep the whole table in memory.
-    return {k: v.copy() for k, v in variables.items() if k.split(".")[0] not in layout.dropped}
+    return variables
+
+
+def _kept(problem: Problem, layout: Layout, points: Array, earlier: int) -> tuple[list[str], Array]:
+    """A batch of draws at a time. Batches set the random streams, so `layout` has no say."""
+    counts = value_counts(problem).values()
+    rows = limits.batch_rows(sum(filter(None, counts)))
+    if None in counts:
+        rows = min(rows, _ROWS_IF_UNKNOWN)
+    names, values = problem.model.outputs(points[:rows], earlier)
+    variable_of = (name.partition(".")[0].partition(":")[0] for name in names)
+    columns = np.flatnonzero([variable not in layout.dropped for variable in variable_of])
+    if values.shape == (len(points), len(columns)):
+        return names, values
+    table = np.empty((len(points), len(columns)))
+    for start in range(0, len(points), rows):
+        if start:
+            values = problem.model.outputs(points[start : start + rows], earlier + start)[1]
+        table[start : start + rows] = values[:, columns]
+        del values  # before the next batch is made
+    return [names[at] for at in columns], table

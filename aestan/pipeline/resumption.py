@@ -13,6 +13,7 @@ from aestan.inputs.problem import Problem, read_program
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import FitSource, stored_data, stored_program
 from aestan.pipeline.loading import built, opened
+from aestan.pipeline.outputs import check_room
 from aestan.pipeline.supervision import FilePath, announced, finish, surroundings
 from aestan.sampling.regression import find_regression
 from aestan.stan.program import Program
@@ -65,6 +66,7 @@ def resume(
             program = stored_program(record, path, True) if model is None else read_program(model)
             data = stored_data(record, path, fit._data if fit else None) if data is None else data
             problem = _same_problem(record, name, program, data, progress)
+            check_room(problem, record.layout, record.settings.chains * wanted)
             if state.regression or state.reduction:
                 record = record.at(regression=find_regression(problem))
         if record.account.complete and wanted == done:
