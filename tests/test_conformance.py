@@ -33,7 +33,7 @@ def test_each_case_agrees_or_is_refused():
         (truncation_edits, "y ~ exponential(0.5) T[, 1 + s];"),
         (truncation_edits, "w ~ decaying(s) T[0.1, ];"),
         (truncation_edits, "truncated_lp(w, a, -s);"),
-        (size_edits, "all_but_last(X' * u)"),
+        (size_edits, "if (size(B' * u) == 2) r = a;"),
     ],
 )
 def test_a_fault_is_caught_without_its_rewrite(rewrite, case, monkeypatch):

@@ -20,12 +20,7 @@ def culprits(
 
     def fails_with(count: int, *edits: Edit) -> bool:
         end = statements[count - 1].end if count else statements[0].start
-        # The compiler drops a local variable that nothing reads, and its error with it.
-        kept = [node for node in program.statements("model") if node.end <= end]
-        local = _assigned(kept) & {found.name for node in kept for found in node.declared}
-        in_model = count and statements[count - 1] in kept
-        closing = f" print({', '.join(sorted(local))}); }}" if local and in_model else " }"
-        return fails(_with_text(program, edited(program.text, edits, 0, end) + closing))
+        return fails(_with_text(program, edited(program.text, edits, 0, end) + " }"))
 
     count = bisect_left(range(len(statements) + 1), True, key=fails_with) if statements else 0
     if not 0 < count <= len(statements):

@@ -2,16 +2,18 @@
 
 from dataclasses import replace
 
+from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.jacobian import jacobian_edits
 from aestan.stan.portable.sizes import size_edits
 from aestan.stan.portable.stochastic import stochastic_edits
 from aestan.stan.portable.supplied import supplied_edits
 from aestan.stan.portable.tails import tail_edits
 from aestan.stan.portable.truncation import truncation_edits
+from aestan.stan.portable.unread import unread_edits
 from aestan.stan.program import Program
 from aestan.stan.syntax import edited
 
-# In this order: some call supplied functions, and those ask for sizes.
+# In this order: some call supplied functions, and those need the later rewrites too.
 REWRITES = (
     tail_edits,
     truncation_edits,
@@ -19,6 +21,10 @@ REWRITES = (
     stochastic_edits,
     supplied_edits,
     size_edits,
+    void_edits,
+    call_edits,
+    target_edits,
+    unread_edits,
 )
 
 

@@ -1,25 +1,77 @@
-"""What the rewrites need to know of functions, which the parser does not read."""
+"""What the rewrites need to know of a program's functions and statements."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
-from aestan.stan.program import Block, Program
+from aestan.common.errors import InputError
+from aestan.stan.program import Program
 from aestan.stan.scanner import Token
-from aestan.stan.syntax import Node, walk
+from aestan.stan.syntax import Edit, Node, walk
 
-_RUN = ("transformed data", "transformed parameters", "model", "generated quantities")
+RUN = ("transformed data", "transformed parameters", "model", "generated quantities")
+COMPOUND = ("block", "for", "if", "while", "profile")
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A function. A forward declaration has no `body`."""
+
+    name: str
+    heading: list[Token]
+    body: list[Node] | None
+    end: int
+
+
+def definitions(program: Program) -> Iterator[Definition]:
+    tokens = program.blocks["functions"].tokens if "functions" in program.blocks else []
+    if tokens and not program.functions:  # without the rewrites they might be wrong in silence
+        raise InputError(
+            f"{program.source.name}: the embedded engine cannot run functions that are nested so "
+            "deeply. Write them in simpler parts, or use --engine cmdstan."
+        )
+    bodies = {name: iter(found) for name, found in program.functions.items()}
+    first = 0
+    for at in calls(tokens):
+        name = tokens[at].text
+        if at < first or name not in bodies:
+            continue
+        after = _closing(tokens, at + 1) + 1
+        body = None if tokens[after].text == ";" else next(bodies[name]).body
+        if body and tokens[after].text != "{":
+            last = next(i for i in range(after, len(tokens)) if tokens[i].end == body[-1].end)
+        else:
+            last = _closing(tokens, after)
+        yield Definition(name, tokens[first:after], body, tokens[last].end)
+        first = last + 1
 
 
 def own_functions(program: Program) -> set[str]:
-    headings = [token for heading, _ in _definitions(program) for token in heading]
-    return {headings[at].text for at in calls(headings)}
+    return set(program.functions)
 
 
 def every_node(program: Program) -> Iterator[Node]:
-    """Functions' bodies are read as one more block. Without its word, `return` is an expression."""
-    tokens = [t for _, body in _definitions(program) for t in body if t.text != "return"]
-    bodies = Program(program.source)
-    bodies.blocks["bodies"] = Block(0, 0, "", tokens)
-    return walk([*bodies.statements("bodies"), *program.statements(*_RUN)])
+    bodies = [node for found in definitions(program) for node in found.body or []]
+    return walk([*bodies, *program.statements(*RUN)])
+
+
+def parts(statement: Node) -> tuple[Sequence[Node], Sequence[Node]]:
+    """Its own expressions, and the statements directly inside it."""
+    children = statement.children
+    if statement.kind == "if":  # each condition and its branch, and then any `else`
+        return children[:-1:2], [*children[1::2], *children[-1:] * (len(children) % 2)]
+    if statement.kind == "block":
+        return (), children
+    return (children[:1], children[1:]) if statement.kind in COMPOUND else (children, ())
+
+
+def beside(statement: Node, before: str = "", after: str = "", *, is_listed: bool) -> list[Edit]:
+    """More statements around one. Unless it is listed in a block, they need braces together."""
+    if not is_listed:
+        before, after = f"{{ {before}", f"{after} }}"
+    return [
+        Edit(statement.start, statement.start, before and f"{before} "),
+        Edit(statement.end, statement.end, after and f" {after}"),
+    ]
 
 
 def calls(tokens: Sequence[Token]) -> dict[int, int]:
@@ -37,14 +89,10 @@ def calls(tokens: Sequence[Token]) -> dict[int, int]:
     return found
 
 
-def _definitions(program: Program) -> Iterator[tuple[list[Token], list[Token]]]:
-    """Each function's heading and body."""
-    tokens = program.blocks["functions"].tokens if "functions" in program.blocks else []
-    depth = heading = body = 0
-    for at, token in enumerate(tokens):
-        if token.text == "{" and not depth:
-            body = at
-        depth += (token.text == "{") - (token.text == "}")
-        if token.text == "}" and not depth:
-            yield tokens[heading:body], tokens[body : at + 1]
-            heading = at + 1
+def _closing(tokens: Sequence[Token], opening: int) -> int:
+    depth = 0
+    for at in range(opening, len(tokens)):
+        depth += (tokens[at].text in ("(", "{")) - (tokens[at].text in (")", "}"))
+        if not depth:
+            break
+    return at

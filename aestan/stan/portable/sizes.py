@@ -1,13 +1,11 @@
 """The sizes of matrix products and of nested literals, which stanli gets wrong.
 
-In a condition, it takes `rows(X * b)` for `rows(b)`, as if the product were elementwise. So it does
-for `rows(x)` in a function that was given `X * b`. An operation that changes nothing hides the
-expression from that rule.
+In a condition, it takes `rows(X * b)` for `rows(b)`, as if the product were elementwise. An
+operation that changes nothing hides the expression from that rule.
 """
 
-from aestan.stan.portable.reading import calls, every_node, own_functions
+from aestan.stan.portable.reading import calls, every_node
 from aestan.stan.program import Program
-from aestan.stan.scanner import names_in
 from aestan.stan.syntax import Edit, walk
 
 _SIZES = {"size", "rows", "cols", "num_elements"}
@@ -20,16 +18,12 @@ _HIDDEN_BY = {
 
 
 def size_edits(program: Program, prefix: str) -> list[Edit]:
-    asking = set(_SIZES)
-    if asking & names_in(program.body("functions")):
-        for name in own_functions(program):
-            asking |= {name, name.replace("_lp", "_lup"), name.rpartition("_lp")[0]}
-    if not any(program.tokens[at].text in asking for at in calls(program.tokens)):
+    if not any(program.tokens[at].text in _SIZES for at in calls(program.tokens)):
         return []
     asked = {
         part
         for node in every_node(program)
-        if node.kind in ("call", "tilde", "truncated") and node.text in asking
+        if node.kind == "call" and node.text in _SIZES
         for part in walk(node.children)
     }
     edits = []

@@ -1,0 +1,114 @@
+"""Values that nothing reads, which stanc's --O1 deletes together with the checks that they make.
+
+`matrix[K, K] L = cholesky_decompose(S);` rejects an S that is not positive definite, even if L is
+never used. Each such value gets a reader that never runs: stanc cannot tell, and stanli drops it.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from aestan.stan.portable.reading import RUN, beside, definitions, every_node, parts
+from aestan.stan.program import Program
+from aestan.stan.syntax import Edit, Node, walk
+
+Names = frozenset[str]
+
+
+def unread_edits(program: Program, prefix: str) -> list[Edit]:
+    search = _Liveness(_constants(program))
+    for found in definitions(program):
+        search.before_all(found.body or [], Names(), Names())
+    for block in RUN:
+        kept = Names(found.name for found in program.declarations(block) if block != "model")
+        search.before_all(program.statements(block), kept, Names())
+    edits = []
+    for statement, (names, is_listed) in search.unread.items():
+        reader = f"if (pi() < 0) reject({', '.join(sorted(names))});"
+        edits += beside(statement, after=reader, is_listed=is_listed)
+    return sorted(edits, key=lambda edit: not edit.text.startswith(" "))  # ends before beginnings
+
+
+class _Liveness:
+    """Goes backwards, with the variables whose present values may yet be read.
+
+    It may miss a reader that stanc sees, which costs only a needless one. It counts no other.
+    """
+
+    def __init__(self, constants: Names) -> None:
+        self.constants = constants
+        self.unread: dict[Node, tuple[Names, bool]] = {}
+
+    def before_all(self, statements: Sequence[Node], live: Names, after_loop: Names) -> Names:
+        for statement in reversed(statements):
+            live = self.before(statement, live, after_loop, is_listed=True)
+        return live
+
+    def before(
+        self, statement: Node, live: Names, after_loop: Names, *, is_listed: bool = False
+    ) -> Names:
+        own, inner = parts(statement)
+        if statement.kind == "block":
+            return self.before_all(inner, live, after_loop)
+        if statement.kind == "profile":
+            return self.before(inner[0], live, after_loop)
+        if statement.kind in ("for", "while"):
+            live |= _names(own)
+            again = live | self.before(inner[0], live, live)
+            self.before(inner[0], again, live)
+            is_known = statement.kind == "while" and self.is_known(own[0])
+            return live if is_known else again - {statement.text}
+        if statement.kind == "if":
+            branches = [self.before(part, live, after_loop) for part in inner]
+            result = branches.pop() if len(inner) > len(own) else live
+            for test, branch in zip(own[::-1], branches[::-1], strict=True):
+                result = branch & result if self.is_known(test) else branch | result
+                result |= _names([test])
+            return result
+        if statement.kind == "return":
+            return _names(own)
+        if own and (own[0].is_name("break") or own[0].is_name("continue")):
+            return after_loop
+        written = _written(statement)
+        self.unread.pop(statement, None)
+        if written - live and not all(node.kind == "number" for node in own):
+            self.unread[statement] = written - live, is_listed
+        if statement.kind == "assignment" and statement.text == "=":
+            if own[0].kind == "name":
+                return (live - written) | _names(own[1:])
+            return live | (_names(own[:1]) - written) | _names(own[1:])
+        return (live - {found.name for found in statement.declared}) | _names(own)
+
+    def is_known(self, test: Node) -> bool:
+        return _is_made_of(test, self.constants)
+
+
+def _constants(program: Program) -> Names:
+    """Variables whose values stanc may know, as after `int debug = 0;`. It drops their branches."""
+    found = Names()
+    for node in every_node(program):
+        if (written := _written(node)) and any(_is_made_of(c, found) for c in node.children):
+            found |= written if not node.declared or not node.declared[0].type.shape else Names()
+    return found
+
+
+def _is_made_of(expression: Node, constants: Names) -> bool:
+    return all(
+        node.kind not in ("call", "index") and (node.kind != "name" or node.text in constants)
+        for node in walk([expression])
+    )
+
+
+def _written(statement: Node) -> Names:
+    if statement.kind == "assignment":
+        target = statement.children[0]
+        while target.kind in ("index", "member"):
+            target = target.children[0]
+        return _names([target]) - {"target"}
+    if statement.declared:
+        kind = statement.declared[0].type
+        if len(statement.children) > len(kind.dims) + len(kind.sizes) + len(kind.bounds):
+            return Names(found.name for found in statement.declared)
+    return Names()
+
+
+def _names(expressions: Iterable[Node]) -> Names:
+    return Names(node.text for node in walk(expressions) if node.kind == "name")
