@@ -20,8 +20,8 @@ void line(const Values& values) {
   std::cout << '\n';
 }
 
-// Prints the dimension and the output names. Then, for each point on standard input, the density
-// with its gradient, and the outputs. A rejection leaves its line empty.
+// Prints the dimension and the output names. Then, for each count and point on standard input, the
+// density with its gradient, and that many draws of the outputs. A rejection leaves its line empty.
 template <typename Model>
 void evaluate(const char* data_file) {
   std::ifstream file(data_file);
@@ -34,10 +34,10 @@ void evaluate(const char* data_file) {
   std::cout << model.num_params_r() << '\n';
   line(names);
 
-  for (Eigen::VectorXd point(model.num_params_r()); std::cin >> point[0];) {
-    for (int at = 1; at < point.size(); ++at) std::cin >> point[at];
+  Eigen::VectorXd point(model.num_params_r());
+  for (int count; std::cin >> count;) {
+    for (int at = 0; at < point.size(); ++at) std::cin >> point[at];
     std::vector<double> gradient;
-    Eigen::VectorXd outputs;
     try {
       Eigen::Matrix<stan::math::var, -1, 1> free = point;
       auto density = model.template log_prob<true, true>(free, &std::cerr);
@@ -48,13 +48,16 @@ void evaluate(const char* data_file) {
       std::cerr << error.what() << '\n';
     }
     stan::math::recover_memory();
-    try {
-      model.write_array(rng, point, outputs, true, true, &std::cerr);
-    } catch (const std::exception& error) {
-      std::cerr << error.what() << '\n';
-      outputs.resize(0);
-    }
     line(gradient);
-    line(outputs);
+    while (count--) {
+      Eigen::VectorXd outputs;
+      try {
+        model.write_array(rng, point, outputs, true, true, &std::cerr);
+      } catch (const std::exception& error) {
+        std::cerr << error.what() << '\n';
+        outputs.resize(0);
+      }
+      line(outputs);
+    }
   }
 }

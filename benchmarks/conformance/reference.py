@@ -38,12 +38,17 @@ class Compiled:
         first = _table(lines[::2], 1 + points.shape[1])
         return Values(first[:, :1], first[:, 1:], names, _table(lines[1::2], len(names)))
 
-    def _run(self, data: bytes, points: Array) -> list[str]:
+    def draws(self, data: bytes, point: Array, count: int) -> Array:
+        """The outputs at one point, with new random numbers in each row."""
+        _, header, _, *lines = self._run(data, point[None], count)
+        return _table(lines, len(header.split()))
+
+    def _run(self, data: bytes, points: Array, count: int = 1) -> list[str]:
         file = self.executable.with_suffix(".json")
         file.write_bytes(data)
         done = subprocess.run(
             [self.executable, str(self.number), file],
-            input=" ".join(map(repr, points.ravel().tolist())),
+            input="\n".join(" ".join(map(repr, [count, *point])) for point in points.tolist()),
             capture_output=True,
             text=True,
         )
