@@ -1,10 +1,13 @@
 """Statements and expressions of a program that Stan's compiler has already accepted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from aestan.stan.scanner import Token
 from aestan.stan.syntax import Declaration, Function, Node, Type
+
+Item = TypeVar("Item")
 
 _LEVELS = ("?", "||", "&&", "== !=", "< <= > >=", "+ -", "* / % .* ./", "\\ %/%", "", "^ .^")
 _PRECEDENCE = {symbol: level for level, row in enumerate(_LEVELS) for symbol in row.split()}
@@ -21,35 +24,22 @@ _TYPES = frozenset(
 
 
 class ParseError(Exception):
-    def __init__(self, token: Token) -> None:
-        super().__init__(f"unexpected {token.text or 'end'!r}")
+    def __init__(self, token: Token, cause: str = "") -> None:
+        super().__init__(cause or f"unexpected {token.text or 'end'!r}")
         self.at = token.start
 
 
 def parse_statements(tokens: Sequence[Token]) -> list[Node]:
-    parser = _Parser(tokens)
-    statements = []
-    try:
-        while parser.next.kind != "end":
-            statements.append(parser.statement())
-    except RecursionError:
-        raise ParseError(parser.next) from None
-    return statements
+    return _Parser(tokens).all_of(_Parser.statement)
 
 
 def parse_functions(tokens: Sequence[Token]) -> dict[str, list[Function]]:
-    parser, found = _Parser(tokens), dict[str, list[Function]]()
-    while parser.next.kind != "end":
-        depth, names, name = 0, list[str](), ""
-        while parser.next.text not in ("{", ";"):
-            word, symbol = parser.advance(), parser.next.text
-            depth += (word.text in ("(", "[")) - (word.text in (")", "]"))
-            if not depth and symbol == "(":  # the last such is no tuple's
-                name, names = word.text, []
-            elif depth == 1 and word.kind == "name" and symbol in (",", ")"):
-                names.append(word.text)
-        if (body := parser.statement()).kind == "block":
-            found.setdefault(name, []).append(Function(names, list(body.children)))
+    """Each name's definitions, without the forward declarations."""
+    found = dict[str, list[Function]]()
+    for name, arguments, body in _Parser(tokens).all_of(_Parser.function):
+        if body.kind != "empty":
+            statements = list(body.children) if body.kind == "block" else [body]
+            found.setdefault(name, []).append(Function(arguments, statements))
     return found
 
 
@@ -81,6 +71,48 @@ class _Parser:
     def node(self, kind: str, text: str, start: int, *children: Node) -> Node:
         return Node(kind, text, start, self.tokens[self.at - 1].end, children)
 
+    def all_of(self, rule: Callable[["_Parser"], Item]) -> list[Item]:
+        items = []
+        try:
+            while self.next.kind != "end":
+                items.append(rule(self))
+        except RecursionError:
+            raise ParseError(self.next, "it is nested hundreds of levels deep") from None
+        return items
+
+    def function(self) -> tuple[str, list[str], Node]:
+        self.unsized_type()
+        name, arguments = self.advance().text, []
+        self.expect("(")
+        while not self.take(")"):
+            self.take("data")
+            self.unsized_type()
+            arguments.append(self.advance().text)
+            self.take(",")
+        return name, arguments, self.statement()
+
+    def unsized_type(self) -> None:
+        if self.take("array"):
+            self.expect("[")
+            self.indices()
+        if self.advance().text == "tuple":
+            self.expect("(")
+            while not self.take(")"):
+                self.unsized_type()
+                self.take(",")
+
+    def opens_array(self) -> bool:
+        """Whether the brace ahead does. A block holds a semicolon or an empty block, or is one."""
+        depth = 0
+        for at in range(self.at, len(self.tokens) - 1):
+            text = self.tokens[at].text
+            if text == ";" or (text, self.tokens[at + 1].text) == ("{", "}"):
+                break
+            depth += (text == "{") - (text == "}")
+            if not depth:
+                return True
+        return False
+
     def statement(self) -> Node:
         start, word = self.next.start, self.next.text
         if word in _TYPES:
@@ -89,7 +121,8 @@ class _Parser:
             return self.node("empty", "", start)
         if self.take("return"):
             return self.node("return", "", start, *self.listed(";"))
-        if self.take("{"):
+        if word == "{" and not self.opens_array():
+            self.advance()
             body = []
             while not self.take("}"):
                 body.append(self.statement())
@@ -190,13 +223,22 @@ class _Parser:
         while _PRECEDENCE.get(self.next.text, -1) >= lowest:
             symbol = self.advance().text
             if symbol == "?":
-                chosen = self.expression()
-                self.expect(":")
-                left = self.node("ternary", symbol, start, left, chosen, self.expression())
+                left = self.ternary(left)
             else:
                 level = _PRECEDENCE[symbol] + (symbol not in ("^", ".^"))
                 left = self.node("binary", symbol, start, left, self.expression(level))
         return left
+
+    def ternary(self, condition: Node) -> Node:
+        """After the `?`. A loop, since a chain of these can be long."""
+        cases, last = list[tuple[Node, Node]](), condition
+        while not cases or self.take("?"):
+            cases.append((last, self.expression()))
+            self.expect(":")
+            last = self.expression(_PRECEDENCE["?"] + 1)
+        for test, chosen in reversed(cases):
+            last = self.node("ternary", "?", test.start, test, chosen, last)
+        return last
 
     def primary(self) -> Node:
         token = self.advance()

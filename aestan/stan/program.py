@@ -57,7 +57,7 @@ class Program:
         try:
             block = self.blocks.get("functions")
             return parse_functions(block.tokens) if block else {}
-        except (ParseError, RecursionError):
+        except ParseError:
             return {}
 
     @cached_property

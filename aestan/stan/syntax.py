@@ -32,7 +32,8 @@ class Type:
         """The declaration's type without its constraint: a simplex becomes a vector."""
         shape = self.element_shape
         if self.base == "tuple":
-            element = f"tuple({', '.join(member.unconstrained() for member in self.members)})"
+            first, *others = (member.unconstrained() for member in self.members)
+            element = f"tuple({first}, {', '.join(others)})"  # one member keeps its comma
         elif not shape:
             element = self.base
         elif self.is_complex or self.base == "row_vector":
