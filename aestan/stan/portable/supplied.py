@@ -1,8 +1,9 @@
-"""Functions that stanli lacks, supplied from supplied.stan.j2."""
+"""Functions that stanli lacks, supplied from supplied.stan.j2 and supplied_rng.stan.j2."""
 
 import re
 from collections.abc import Iterator
 from functools import cache
+from itertools import product, takewhile
 
 from aestan.common.templates import render
 from aestan.stan.portable.reading import calls, own_functions
@@ -24,9 +25,9 @@ def supplied_edits(program: Program, prefix: str) -> list[Edit]:
         return []
     taken, words, done = own_functions(program), [], set()
     while waiting:
-        if (number := _groups()[1][waiting.pop()]) not in done:
-            done.add(number)
-            tokens = _groups()[0][number]
+        if (paragraph := _paragraph(waiting.pop())) and paragraph not in done:
+            done.add(paragraph)
+            tokens = list(scan(paragraph))
             used = dict(_supplied_calls(tokens, _OURS))
             waiting += used.values()
             for token, after in zip(tokens, [*tokens[1:], tokens[0]], strict=True):
@@ -47,16 +48,21 @@ def _supplied_calls(tokens: list[Token], prefix: str) -> Iterator[tuple[Token, S
         if name.startswith(_OURS) and not tokens[at].text.startswith(prefix):
             continue
         signature = (f"{name}_lpdf", count + 1) if tokens[at - 1].text == "~" else (name, count)
-        if signature in _groups()[1]:
+        if _paragraph(signature):
             yield tokens[at], signature
 
 
+def _paragraph(signature: Signature) -> str | None:
+    """The text that defines a function. Most programs never need the random ones rendered."""
+    template = "supplied_rng" if signature[0].endswith("_rng") else "supplied"
+    return _paragraphs(template).get(signature)
+
+
 @cache
-def _groups() -> tuple[list[list[Token]], dict[Signature, int]]:
-    """The template's paragraphs, and which one defines each function."""
-    groups = [list(scan(text)) for text in render("supplied.stan.j2").split("\n\n")]
-    places = {}
-    for number, tokens in enumerate(groups):
-        for at, count in list(calls(tokens).items())[:1]:
-            places[tokens[at].text, count] = number
-    return groups, places
+def _paragraphs(template: str) -> dict[Signature, str]:
+    found = {}
+    for text in render(f"{template}.stan.j2", product=product).split("\n\n"):
+        heading = list(takewhile(lambda token: token.text != "{", scan(text)))
+        for at, count in calls(heading).items():
+            found[heading[at].text, count] = text
+    return found
