@@ -1,7 +1,6 @@
 """The entry point: it turns every ending into a message and an exit status."""
 
 import os
-import signal
 import sys
 import traceback
 import warnings
@@ -11,14 +10,13 @@ from typing import NoReturn
 import click
 
 from aestan.cli.commands import BAD_INPUT, DONE, FAILED, INTERRUPTED, cli
+from aestan.cli.watching import continue_in_child
 from aestan.common.errors import AestanError, AestanWarning, InputError
 
 
 def main() -> NoReturn:
     # Before NumPy loads: idle BLAS threads spin on the cores that the chains need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -30,6 +28,7 @@ def main() -> NoReturn:
 
 def _status() -> int:
     try:
+        continue_in_child()
         return int(cli.main(prog_name="aestan", standalone_mode=False) or DONE)
     except click.ClickException as error:
         error.show()
