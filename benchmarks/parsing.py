@@ -28,7 +28,7 @@ Judge = Callable[[Path], str]  # stanc's objection to a file, or nothing
 
 def stanc_at(executable: Path) -> Judge:
     def objection(path: Path) -> str:
-        command = [executable, "--info", f"--include-paths={path.parent}", path]
+        command = [str(executable), "--info", f"--include-paths={path.parent}", str(path)]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
         return (done.stderr.strip() or "no message") if done.returncode else ""
 
@@ -37,7 +37,7 @@ def stanc_at(executable: Path) -> Judge:
 
 def distinct(folders: list[Path]) -> Iterator[Path]:
     """Files that differ only in spaces and comments count once, and empty ones not at all."""
-    seen = {()}
+    seen: set[tuple[str, ...]] = {()}
     for path in (path for folder in folders for path in sorted(folder.rglob("*.stan"))):
         text = path.read_text(errors="replace") if path.is_file() else ""
         if (words := tuple(token.text for token in scan(text))) not in seen:

@@ -23,6 +23,7 @@ _ERROR = re.compile(
 _LACKING = re.compile(
     r"unsupported|(?<!result )not supported|unavailable|requires the MIR"
     r"|^(?:stanli compile|mir|portable mir)\b"
+    r"|^(?:Syntax|Semantic) error"  # stanc had accepted the program, so this is in a rewrite
 )
 _FEATURES = {
     "tuple|unsized declaration": "tuples",
@@ -31,6 +32,10 @@ _FEATURES = {
     "nesting exceeds": "so long an expression (split it into several statements)",
 }
 _KEPT = 3
+
+
+class NoStart(InputError):
+    """Stan rejected every initial point that was tried."""
 
 
 def meaning(program: Program, message: str) -> Literal["rejection", "error", "lacking"]:
@@ -97,8 +102,8 @@ def refused_data(data: Payload, message: str) -> InputError:
     )
 
 
-def no_start(chain: int, message: str) -> InputError:
-    return InputError(
+def no_start(chain: int, message: str) -> NoStart:
+    return NoStart(
         f"Chain {chain + 1} found no initial values that Stan accepts. {message}.\n"
-        "Declare every parameter's bounds, or give --inits a file or a smaller radius such as 0.1."
+        "Declare every parameter's bounds, or give --inits a file of possible values."
     )

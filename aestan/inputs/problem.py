@@ -4,6 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,22 +14,32 @@ from aestan.common import limits
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.common.settings import Settings
-from aestan.engines.base import Engine, Model, ProgramError
+from aestan.engines.base import ATTEMPTS, Engine, Model, ProgramError
 from aestan.engines.choice import choose_engine
 from aestan.engines.constants import Constants
 from aestan.engines.embedded import check_syntax
+from aestan.engines.messages import NoStart
 from aestan.engines.payload import Payload
 from aestan.inputs.conform import conform, conform_data
 from aestan.inputs.data import DataSource, NamedValues, read_values
 from aestan.inputs.frames import read_data
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.source import read_source
-from aestan.stan.syntax import Declaration
+from aestan.stan.syntax import Declaration, Type
 
 Inits = float | DataSource | Sequence[DataSource]
 
 _RADIUS = 2.0
-_NEVER_EMPTY = ("simplex", "unit_vector")
+_SHRINKING = (1, 1 / 4, 1 / 20, 1 / 200)  # shares of the radius, tried in turn
+# The least sizes that a constraint can hold for.
+_LEAST = {
+    "simplex": (1,),
+    "unit_vector": (1,),
+    "sum_to_zero_vector": (1,),
+    "sum_to_zero_matrix": (1, 1),
+    "column_stochastic_matrix": (1, 0),
+    "row_stochastic_matrix": (0, 1),
+}
 
 
 @dataclass(frozen=True)
@@ -111,24 +122,44 @@ def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]
             )
     given = [_initial_values(problem, source, notes) for source in sources]
     try:
-        return np.array([_start(problem, c, radius, given[c % len(given)]) for c in range(chains)])
+        found = [_start(problem, c, radius, given[c % len(given)]) for c in range(chains)]
     except (InputError, ProgramError) as error:  # nothing is sampled yet, so both are bad input
         arrays = {name: v for name, v in problem.data.items() if isinstance(v, np.ndarray)}
         odd = [name for name, values in arrays.items() if not np.isfinite(values).all()]
         cause = f"{problem.payload.origin} has NaN or infinity in {', '.join(odd)}. "
         cause += "If those are missing values, drop the cases or model them as parameters.\n"
         raise InputError(cause * bool(odd) + str(error)) from None
+    points, radii = zip(*found, strict=True)
+    if shrunk := sum(used < radius for used in radii):
+        notes.append(
+            f"Stan rejected {ATTEMPTS} initial values within a radius of {radius:g} for {shrunk} "
+            f"of {chains} chains, so the radius was shrunk as far as {min(radii):g}. Chains that "
+            "start close together are less likely to reveal a second mode."
+        )
+    return np.array(points)
 
 
-def _start(problem: Problem, chain: int, radius: float, given: NamedValues) -> Array:
+def _shrinking(
+    problem: Problem, chain: int, radius: float, given: dict[str, Any]
+) -> tuple[Array, float]:
+    """A start, and the widest radius that gave one."""
+    is_random = radius and len(given) < len(problem.program.declarations("parameters"))
+    *wider, last = (radius * share for share in (_SHRINKING if is_random else [1]))
+    for tried in wider:
+        with suppress(NoStart):
+            return problem.model.start(chain, tried, given), tried
+    return problem.model.start(chain, last, given), last
+
+
+def _start(problem: Problem, chain: int, radius: float, given: NamedValues) -> tuple[Array, float]:
     """If the values are refused, name the first that Stan does not accept after those before it."""
     try:
-        return problem.model.start(chain, radius, given.values)
+        return _shrinking(problem, chain, radius, dict(given.values))
     except InputError as error:
         items = list(given.values.items())
         for count in reversed(range(len(items))):
             try:
-                problem.model.start(chain, radius, dict(items[:count]))
+                _shrinking(problem, chain, radius, dict(items[:count]))
             except InputError as earlier:
                 error = earlier if count else error
                 continue
@@ -161,16 +192,29 @@ def _check_sizes(program: Program, origin: str, constants: Constants) -> None:
     declared = program.declarations(*OUTPUT_BLOCKS)
     if constants.integers([size for found in declared for size in found.type.shape]) is None:
         return
+    parameters = program.declarations("parameters")
     for found in declared:
         kind, shape = found.type, constants.integers(found.type.shape) or []
-        own = shape[len(kind.dims) :]
-        least = int(kind.base in _NEVER_EMPTY and 0 not in shape[: len(kind.dims)])
-        too_wide = kind.base == "cholesky_factor_cov" and own[0] < own[1]
-        if min(shape, default=0) < 0 or min(own, default=1) < least or too_wide:
+        if not _is_possible(kind, shape, is_parameter=found in parameters):
+            role = " parameter" if found in parameters else ""
             raise InputError(
                 f"{program.source.name}: {found.name} has the size [{', '.join(kind.shape)}] = "
-                f"{shape}, which no {kind.base} can have. Correct it, or the data in {origin}."
+                f"{shape}, which no {kind.base}{role} can have. "
+                f"Correct it, or the data in {origin}."
             )
+
+
+def _is_possible(kind: Type, shape: list[int], *, is_parameter: bool) -> bool:
+    dims, own = shape[: len(kind.dims)], shape[len(kind.dims) :]
+    if min(shape, default=0) < 0:
+        return False
+    if 0 in dims and not is_parameter:  # Stan checks a parameter's sizes even in an empty array
+        return True
+    if kind.base == "cholesky_factor_cov":
+        return own[0] >= own[1]
+    if kind.base == "unit_vector" and is_parameter:  # one of size 1 would be discrete
+        return own[0] > 1
+    return all(size >= least for size, least in zip(own, _LEAST.get(kind.base, ()), strict=False))
 
 
 def _count(declarations: list[Declaration], constants: Constants) -> int:
