@@ -46,7 +46,7 @@ def void_edits(program: Program, prefix: str) -> list[Edit]:
     voids = [found for found in definitions(program) if found.heading[0].text == "void"]
     if not voids:
         return []
-    edits, names = list[Edit](), {found.name for found in voids}
+    edits, names = [], {found.name for found in voids}
     for node in every_node(program):
         if node.kind == "expression" and node.children[0].text in names:
             edits += beside(node, f"real {prefix}nothing =", is_listed=False)
@@ -67,7 +67,7 @@ def target_edits(program: Program, prefix: str) -> list[Edit]:
     """
     if not any(name.endswith("_lp") for name in program.functions):
         return []
-    edits = []
+    edits: list[Edit] = []
     for found in definitions(program):
         edits += _before_lp_calls(found.body or [], "target += 0;", is_listed=True)
     for statement in program.statements("model"):
