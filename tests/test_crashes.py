@@ -102,3 +102,33 @@ def test_a_kill_of_either_process_ends_both(waiting, whom):
     os.kill(process.pid if whom == "command" else worker, signal.SIGKILL)
     assert process.wait() == -signal.SIGKILL
     process.communicate(timeout=300)  # the pipes stay open for as long as the worker lives
+
+
+def test_newtons_method_may_end_after_one_step():
+    """With `step_from` inlined, stanli's gradient read a null pointer where R is near 1."""
+    code = """if True:
+        import sys, numpy as np
+        from aestan.engines.embedded import EmbeddedEngine, Payload, Program, Source
+        model = EmbeddedEngine().load(Program(Source(sys.argv[1])), Payload(""), 1)
+        print(model.log_density(np.array([[1.00001, 0.5, 0.5]]))[1][0, 0])
+    """
+    program = """
+        functions {
+          real step_from(real r, real R, vector p) {
+            int n = num_elements(p);
+            vector[n] days = linspaced_vector(n, 1, n);
+            vector[n] terms = p .* exp(-r * days);
+            return (R * sum(terms) - 1) / (R * dot_product(days, terms));
+          }
+          real growth(real R, vector p) {
+            real r = 0, change = 1;
+            while (abs(change) > 1e-3) { change = step_from(r, R, p); r += change; }
+            return r;
+          }
+        }
+        parameters { real R; vector[2] p; }
+        model { target += growth(R, p); }
+    """
+    done = finished(command(code, program))
+    assert done.returncode == 0
+    assert float(done.stdout) == pytest.approx(1 / (1.5 * 1.00001**2))
