@@ -4,7 +4,9 @@ from dataclasses import replace
 
 from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.jacobian import jacobian_edits
+from aestan.stan.portable.loops import loop_edits
 from aestan.stan.portable.sizes import size_edits
+from aestan.stan.portable.stale import stale_edits
 from aestan.stan.portable.stochastic import stochastic_edits
 from aestan.stan.portable.supplied import supplied_edits
 from aestan.stan.portable.tails import tail_edits
@@ -24,6 +26,8 @@ REWRITES = (
     void_edits,
     call_edits,
     target_edits,
+    loop_edits,
+    stale_edits,
     unread_edits,
 )
 

@@ -1,12 +1,14 @@
 """What the rewrites need to know of a program's functions and statements."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from aestan.common.errors import InputError
 from aestan.stan.program import Program
 from aestan.stan.scanner import Token
 from aestan.stan.syntax import Edit, Node, walk
+
+Names = frozenset[str]
 
 RUN = ("transformed data", "transformed parameters", "model", "generated quantities")
 COMPOUND = ("block", "for", "if", "while", "profile")
@@ -62,6 +64,24 @@ def parts(statement: Node) -> tuple[Sequence[Node], Sequence[Node]]:
     if statement.kind == "block":
         return (), children
     return (children[:1], children[1:]) if statement.kind in COMPOUND else (children, ())
+
+
+def written(statement: Node) -> Names:
+    """The variables to which a simple statement gives a value."""
+    if statement.kind == "assignment":
+        target = statement.children[0]
+        while target.kind in ("index", "member"):
+            target = target.children[0]
+        return names([target]) - {"target"}
+    if statement.declared:
+        kind = statement.declared[0].type
+        if len(statement.children) > len(kind.dims) + len(kind.sizes) + len(kind.bounds):
+            return Names(found.name for found in statement.declared)
+    return Names()
+
+
+def names(expressions: Iterable[Node]) -> Names:
+    return Names(node.text for node in walk(expressions) if node.kind == "name")
 
 
 def beside(statement: Node, before: str = "", after: str = "", *, is_listed: bool) -> list[Edit]:

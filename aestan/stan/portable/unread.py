@@ -4,13 +4,20 @@
 never used. Each such value gets a reader that never runs: stanc cannot tell, and stanli drops it.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from aestan.stan.portable.reading import RUN, beside, definitions, every_node, parts
+from aestan.stan.portable.reading import (
+    RUN,
+    Names,
+    beside,
+    definitions,
+    every_node,
+    names,
+    parts,
+    written,
+)
 from aestan.stan.program import Program
 from aestan.stan.syntax import Edit, Node, walk
-
-Names = frozenset[str]
 
 
 def unread_edits(program: Program, prefix: str) -> list[Edit]:
@@ -21,8 +28,8 @@ def unread_edits(program: Program, prefix: str) -> list[Edit]:
         kept = Names(found.name for found in program.declarations(block) if block != "model")
         search.before_all(program.statements(block), kept, Names())
     edits = []
-    for statement, (names, is_listed) in search.unread.items():
-        reader = f"if (pi() < 0) reject({', '.join(sorted(names))});"
+    for statement, (unread, is_listed) in search.unread.items():
+        reader = f"if (pi() < 0) reject({', '.join(sorted(unread))});"
         edits += beside(statement, after=reader, is_listed=is_listed)
     return sorted(edits, key=lambda edit: not edit.text.startswith(" "))  # ends before beginnings
 
@@ -51,7 +58,7 @@ class _Liveness:
         if statement.kind == "profile":
             return self.before(inner[0], live, after_loop)
         if statement.kind in ("for", "while"):
-            live |= _names(own)
+            live |= names(own)
             again = live | self.before(inner[0], live, live)
             self.before(inner[0], again, live)
             is_known = statement.kind == "while" and self.is_known(own[0])
@@ -61,21 +68,21 @@ class _Liveness:
             result = branches.pop() if len(inner) > len(own) else live
             for test, branch in zip(own[::-1], branches[::-1], strict=True):
                 result = branch & result if self.is_known(test) else branch | result
-                result |= _names([test])
+                result |= names([test])
             return result
         if statement.kind == "return":
-            return _names(own)
+            return names(own)
         if own and (own[0].is_name("break") or own[0].is_name("continue")):
             return after_loop
-        written = _written(statement)
+        changed = written(statement)
         self.unread.pop(statement, None)
-        if written - live and not all(node.kind == "number" for node in own):
-            self.unread[statement] = written - live, is_listed
+        if changed - live and not all(node.kind == "number" for node in own):
+            self.unread[statement] = changed - live, is_listed
         if statement.kind == "assignment" and statement.text == "=":
             if own[0].kind == "name":
-                return (live - written) | _names(own[1:])
-            return live | (_names(own[:1]) - written) | _names(own[1:])
-        return (live - {found.name for found in statement.declared}) | _names(own)
+                return (live - changed) | names(own[1:])
+            return live | (names(own[:1]) - changed) | names(own[1:])
+        return (live - {found.name for found in statement.declared}) | names(own)
 
     def is_known(self, test: Node) -> bool:
         return _is_made_of(test, self.constants)
@@ -85,8 +92,9 @@ def _constants(program: Program) -> Names:
     """Variables whose values stanc may know, as after `int debug = 0;`. It drops their branches."""
     found = Names()
     for node in every_node(program):
-        if (written := _written(node)) and any(_is_made_of(c, found) for c in node.children):
-            found |= written if not node.declared or not node.declared[0].type.shape else Names()
+        has_size = any(declared.type.shape for declared in node.declared)
+        if written(node) and not has_size and any(_is_made_of(c, found) for c in node.children):
+            found |= written(node)
     return found
 
 
@@ -95,20 +103,3 @@ def _is_made_of(expression: Node, constants: Names) -> bool:
         node.kind not in ("call", "index") and (node.kind != "name" or node.text in constants)
         for node in walk([expression])
     )
-
-
-def _written(statement: Node) -> Names:
-    if statement.kind == "assignment":
-        target = statement.children[0]
-        while target.kind in ("index", "member"):
-            target = target.children[0]
-        return _names([target]) - {"target"}
-    if statement.declared:
-        kind = statement.declared[0].type
-        if len(statement.children) > len(kind.dims) + len(kind.sizes) + len(kind.bounds):
-            return Names(found.name for found in statement.declared)
-    return Names()
-
-
-def _names(expressions: Iterable[Node]) -> Names:
-    return Names(node.text for node in walk(expressions) if node.kind == "name")

@@ -1,0 +1,106 @@
+"""Variables that change under a test of a parameter, whose old values stanli goes on believing.
+
+After `real r = 0; if (a > 1) r = 3;` it decides `if (r > 2)` while loading, with r = 0. So it does
+for indices and integer outcomes. Assigning the variable to itself makes it forget.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from aestan.stan.portable.reading import RUN, beside, definitions, every_node, parts, written
+from aestan.stan.program import Program
+from aestan.stan.syntax import Edit, Node, Type, walk
+
+_CONTROL = ("if", "for", "while")
+_SIZES = ("size", "rows", "cols", "dims", "num_elements")
+
+
+def stale_edits(program: Program, prefix: str) -> list[Edit]:
+    if not any(node.kind in _CONTROL for node in every_node(program)):
+        return []
+    varying = _varying(program)
+    bodies = [found.body or [] for found in definitions(program)]
+    bodies += [program.statements(block) for block in RUN if block != "transformed data"]
+    return [edit for body in bodies for edit in _edits(body, body, varying, is_listed=True)]
+
+
+def _edits(
+    statements: Sequence[Node], body: Sequence[Node], varying: set[str], *, is_listed: bool
+) -> Iterator[Edit]:
+    for statement in statements:
+        if not _is_decided_late(statement, varying):
+            continue
+        is_control = statement.kind in _CONTROL
+        text = " ".join(_reassignments(statement, body)) if is_control else ""
+        around = beside(statement, after=text, is_listed=is_listed) if text else []
+        yield from around[:1]
+        yield from _edits(parts(statement)[1], body, varying, is_listed=statement.kind == "block")
+        yield from around[1:]
+
+
+def _reassignments(statement: Node, body: Sequence[Node]) -> Iterator[str]:
+    """Of the variables that it changes, and that something else gives a value too."""
+    inside, types, elsewhere = set(walk([statement])), dict[str, Type](), set[str]()
+    for node in walk(body):
+        if node not in inside:
+            elsewhere |= written(node)
+        if node.start < statement.start:
+            types |= {found.name: found.type for found in node.declared}
+    own = {found.name for node in inside for found in node.declared}
+    for name in sorted({name for node in inside for name in written(node)} & elsewhere - own):
+        if rank := len(types[name].shape):  # one element will do, and a loop may repeat this
+            first = f"{name}[{', '.join('1' * rank)}]"
+            yield f"if (num_elements({name}) > 0) {first} = {first};"
+        elif types[name].base == "real":
+            yield f"{name} = {name};"
+
+
+def _varying(program: Program) -> set[str]:
+    """Every name whose value may be unknown while loading. One name in two scopes counts as one."""
+    found = {declared.name for declared in program.declarations("parameters")} | {"target"}
+    nodes, count = list(every_node(program)), 0
+    while count < (count := len(found)):
+        for node in nodes:
+            if written(node) and _depends(node.children, found):
+                found |= written(node)
+            elif node.kind in _CONTROL and _is_decided_late(node, found):
+                found.update(name for part in walk([node]) for name in written(part))
+            if node.kind == "for" and _depends(node.children[:1], found):
+                found.add(node.text)
+            if node.kind in ("call", "tilde", "truncated"):
+                found.update(_receiving(program, node, found))
+        for name, forms in program.functions.items():
+            if any(_is_decided_late(part, found) for form in forms for part in form.body):
+                found.add(name)
+    return found
+
+
+def _receiving(program: Program, call: Node, varying: set[str]) -> Iterator[str]:
+    """The arguments through which the call hands a function a varying value."""
+    stem = call.text.replace("_lup", "_lp")
+    suffixes = ("",) if call.kind == "call" else ("_lpdf", "_lpmf", "_lcdf", "_lccdf")
+    for form in (form for end in suffixes for form in program.functions.get(stem + end, [])):
+        for name, given in zip(form.arguments, call.children, strict=False):
+            if _depends([given], varying):
+                yield name
+    for given in call.children:  # a solver may call the function that it is handed with anything
+        if given.kind == "name":
+            for form in program.functions.get(given.text.replace("_lup", "_lp"), []):
+                yield from form.arguments
+
+
+def _is_decided_late(statement: Node, varying: set[str]) -> bool:
+    """Whether it holds a test that stanli leaves to run time, as it does for every `while`."""
+    own, inner = parts(statement)
+    if statement.kind == "while" or (statement.kind in _CONTROL and _depends(own, varying)):
+        return True
+    return any(_is_decided_late(part, varying) for part in inner)
+
+
+def _depends(expressions: Iterable[Node], varying: set[str]) -> bool:
+    waiting = list(expressions)
+    for node in waiting:
+        if node.kind in ("name", "call") and (node.text in varying or node.text.endswith("_rng")):
+            return True
+        if not (node.kind == "call" and node.text in _SIZES):
+            waiting += node.children
+    return False
