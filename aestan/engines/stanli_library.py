@@ -10,10 +10,12 @@ was the first to import it. All others hand their calls to one thread with a cop
 """
 
 import atexit
+import base64
 import ctypes
 import importlib
 import importlib.util
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -40,6 +42,8 @@ _BRIDGE = {
         ("bs_model_destruct", "bs_rng_destruct", "bs_free_error_msg"), (None, _POINTER)
     ),
 }
+# In stanli's binary form: a call, of a user's function, its name's length, its name, and the flag.
+_LP_CALL = re.compile(rb"(\x04\x02..\x00\x00\w+_lp)\x00", re.S)
 _side_thread = ThreadPoolExecutor(1, "aestan-stanli")
 _this_thread = threading.local()  # like the tape, it outlives a fork on the forking thread alone
 printed: list[str] = []
@@ -116,6 +120,18 @@ def compiled(text: str, *, fast_math: bool = False) -> bytes:
     """stanc's intermediate form of a program without includes."""
     loaded = library()
     try:
-        return loaded.call(lambda: loaded.stanli.stan_to_mir(text, fast_math=fast_math).encode())
+        mir = loaded.call(lambda: loaded.stanli.stan_to_mir(text, fast_math=fast_math).encode())
     except RuntimeError as error:
         raise StanliError(str(error)) from None
+    return _dropping_constants(mir) if "_lp" in text else mir
+
+
+def _dropping_constants(mir: bytes) -> bytes:
+    """Mark each call of an `_lp` function as unnormalised, which no Stan text can say.
+
+    stanli would keep the constants of each `~` inside. Under a test of a parameter they are not
+    constant, and Stan drops them.
+    """
+    version, _, encoded = mir.partition(b":")
+    marked = _LP_CALL.sub(b"\\1\x01", base64.b64decode(encoded))
+    return version + b":" + base64.b64encode(marked)
