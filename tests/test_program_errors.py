@@ -220,7 +220,7 @@ def test_the_line_is_found_inside_a_loop(write):
 @pytest.mark.parametrize(
     "statement",
     [
-        "[[0.1]] ~ gaussian_dlm_obs([[1.0]], [[1.0]], [[v]], [[1.0]], [0]', [[1.0]]);",
+        "target += inv_inc_beta(v, 2, 0.3);",
         "target += get_real(fft([v, 1]')[1]);",
         "target += " + "-v * v" * 600 + ";",
     ],

@@ -20,6 +20,7 @@ from aestan.engines.payload import Payload
 from aestan.engines.retrace import retrace, trajectories
 from aestan.engines.stanli_library import StanliError, compiled, library
 from aestan.engines.stanli_model import Native
+from aestan.engines.stanli_probes import Probed
 from aestan.stan.columns import as_variables
 from aestan.stan.emit import Decoder, Emitted, emit_for_sampling
 from aestan.stan.program import CONSTANT_BLOCKS, OUTPUT_BLOCKS, Program
@@ -98,7 +99,7 @@ class EmbeddedEngine:
 class EmbeddedModel:
     def __init__(self, engine: EmbeddedEngine, program: Program, data: Payload, seed: int) -> None:
         self.engine, self.program, self._data, self._seed = engine, program, data, seed
-        self._native = Native(program, data, seed)
+        self._native = Probed(program, data, seed)
         self._fast = FastMode(program, data, seed, self._native)
         self._reported: set[str] = set()
         self._divergent_runs = 0
@@ -167,7 +168,7 @@ class EmbeddedModel:
 
     @cached_property
     def _without_generated(self) -> Native:
-        return Native(without_generated(self.program), self._data, self._seed)
+        return Probed(without_generated(self.program), self._data, self._seed)
 
     def _log_density(self, points: Array, gradients: bool, noted: list[str]) -> tuple[Array, Array]:
         density, gradient, failures = self._native.log_density(points, gradients)
@@ -238,7 +239,7 @@ def _blamed(
 
     def fails(part: Program) -> bool:
         try:
-            found = recur(Native(part, data, seed))
+            found = recur(Probed(part, data, seed))
         except (StanliError, InputError) as error:
             found = [str(error)]
         return gist(message) in {gist(text) for text in found if text}

@@ -46,9 +46,8 @@ class Native:
             lambda handle: (handle.dimension, handle.output_names(), handle.warnings)
         )
         self._load_seconds = time.perf_counter() - began
-        if "are unavailable" in warnings:
-            cause = _NO_OUTPUTS.search(warnings)
-            raise StanliError(cause[1] if cause else warnings)
+        cause = _NO_OUTPUTS.search(warnings)
+        self.probe_failure = cause[1] if cause else ""  # if so, it has only the parameters to give
 
     def log_density(self, points: Array, gradients: bool) -> tuple[Array, Array, Failures]:
         points = np.ascontiguousarray(points, dtype=float)

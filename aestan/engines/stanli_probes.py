@@ -1,0 +1,107 @@
+"""Outputs that fail at the points where stanli tries them.
+
+Where it must interpret the outputs, stanli learns their columns by running them at three points
+near 0, with one fixed random stream. If all three fail it offers none. They then come from a second
+program, in which one of those points stands for a real draw.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.engines.messages import meaning
+from aestan.engines.payload import Payload
+from aestan.engines.stanli_library import StanliError
+from aestan.engines.stanli_model import Failures, Native
+from aestan.stan.constraints import decoding
+from aestan.stan.program import OUTPUT_BLOCKS, Program
+
+_ANCHORS = 16  # draws that are tried in one call, at a load each
+
+
+class Probed(Native):
+    """Raises StanliError only if the outputs would fail at any point."""
+
+    def __init__(self, program: Program, data: Payload, seed: int) -> None:
+        super().__init__(program, data, seed)
+        self._anchored: Native | None = None
+        if self.probe_failure:
+            self._raise_if_everywhere()
+            self.names = Native(_declarations_only(program), data, seed).names
+
+    def outputs(self, points: Array, earlier: int) -> tuple[Array, Failures]:
+        if not self.probe_failure:
+            return super().outputs(points, earlier)
+        message = self.probe_failure
+        for attempt, row in enumerate(np.linspace(0, len(points) - 1, _ANCHORS).astype(int)):
+            if self._anchored or not len(points):
+                break
+            native = self._anchored_at(points[row], attempt)
+            if not (message := native.probe_failure):
+                self._anchored = native
+        if not self._anchored:
+            blank = np.full((len(points), len(self.names)), np.nan)
+            return blank, dict.fromkeys(range(len(points)), message)
+        given = np.column_stack([points, np.ones(len(points))])
+        values, failures = self._anchored.outputs(given, earlier)
+        return values[:, given.shape[1] :], failures
+
+    def _raise_if_everywhere(self) -> None:
+        """A limit of stanli's is. So is an error, such as a bad index, that is the same far off."""
+        found = {self.probe_failure: self._meaning(self.probe_failure)}
+        for skipped, value in enumerate((-3.0, 3.0, 100.0), 1):
+            if "lacking" not in found.values():
+                message = self._anchored_at(np.full(self.dimension, value), skipped).probe_failure
+                found[message] = self._meaning(message)
+        errors = [message for message, kind in found.items() if kind == "error"]
+        limits = [message for message, kind in found.items() if kind == "lacking"]
+        if limits or (errors == [self.probe_failure] and "" not in found):
+            raise StanliError([*limits, *errors][0])
+
+    def _meaning(self, message: str) -> str:
+        """The interpreter signs its own complaints. A rejection comes from Stan's library."""
+        kind = meaning(self._program, message)
+        return "lacking" if kind == "rejection" and "stanli write_array" in message else kind
+
+    def _anchored_at(self, point: Array, skipped: int) -> Native:
+        prefix = self._program.prefix
+        data = self._data.plus({f"{prefix}anchor": point, f"{prefix}skipped": skipped})
+        return Native(_anchored(self._program, self.dimension), data, self._seed)
+
+
+def _anchored(program: Program, dimension: int) -> Program:
+    """With its last parameter at 1, the others are θ. At 0 throughout, θ is the datum `anchor`."""
+    ours, vector = program.prefix, f"vector[{dimension}]"
+    parameters = program.declarations("parameters")
+    rebuilt = (
+        f"{{ {vector} {ours}theta = {ours}free + (1 - {ours}is_given) * {ours}anchor; "
+        f"int {ours}at = 0; {' '.join(decoding(parameters, ours))} }}"
+    )
+    skip = (
+        f"if ({ours}is_given < 1) for ({ours}i in 1:{ours}skipped) "
+        f"{{ real {ours}unused = uniform_rng(0, 1); }}"
+    )
+    return _with_blocks(
+        program,
+        f"{vector} {ours}anchor; int {ours}skipped;",
+        f"{vector} {ours}free; real {ours}is_given;",
+        _declared(program, "parameters") + rebuilt + program.body("transformed parameters"),
+        skip + program.body("generated quantities"),
+    )
+
+
+def _declarations_only(program: Program) -> Program:
+    return _with_blocks(program, "", *(_declared(program, block) for block in OUTPUT_BLOCKS))
+
+
+def _declared(program: Program, block: str) -> str:
+    return "".join(f"{d.type.unconstrained()} {d.name}; " for d in program.declarations(block))
+
+
+def _with_blocks(program: Program, more_data: str, *outputs: str) -> Program:
+    blocks = {name: program.body(name) for name in ("functions", "data", "transformed data")}
+    blocks["data"] += more_data
+    blocks |= zip(OUTPUT_BLOCKS, outputs, strict=True)
+    text = "\n".join(f"{name} {{{body}}}" for name, body in blocks.items())
+    return Program(replace(program.source, text=text, origins=()))

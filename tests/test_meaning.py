@@ -1,0 +1,206 @@
+"""Programs whose meaning stanli or its optimiser would change, each against its right value."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import aestan.stan.portable as portable
+from aestan import InputError
+from aestan.engines.base import ProgramError
+from aestan.engines.embedded import EmbeddedEngine
+from aestan.engines.payload import Payload
+from aestan.stan.columns import as_variables
+from aestan.stan.portable.functions import call_edits, target_edits, void_edits
+from aestan.stan.portable.loops import loop_edits
+from aestan.stan.portable.stale import stale_edits
+from aestan.stan.portable.unread import unread_edits
+from aestan.stan.program import Program
+from aestan.stan.source import Source
+
+NAN = np.nan
+DRAWS = 2000
+# Its sizes are not known while loading, so stanli interprets the block that holds it.
+INTERPRETED = "{ vector[1 + bernoulli_rng(0.5)] some; some[1] = 0; }"
+
+
+def load(functions, blocks):
+    text = f"functions {{ {functions} }} data {{ int none; }} parameters {{ real a; }}\n{blocks}"
+    return EmbeddedEngine().load(Program(Source(text)), Payload("data").plus({"none": 0}), 1)
+
+
+def density(functions, blocks):
+    """At a = 0.5 and a = 2."""
+    blocks = blocks if blocks.startswith("transformed") else f"model {{ {blocks} }}"
+    return load(functions, blocks).log_density(np.array([[0.5], [2.0]]))[0]
+
+
+def drawn(functions, statements, at=(0.0,) * DRAWS, model=""):
+    loaded = load(functions, f"model {{ {model} }} generated quantities {{ {statements} }}")
+    return as_variables(*loaded.outputs(np.array(at)[:, None], 0))["r"], loaded.engine.complaints
+
+
+DENSITIES = {
+    "a return from a while": (
+        call_edits,
+        "real f(real x) { int k = 0; while (k < 3) { k += 1; if (k > 1) return k*x; } return 0; }",
+        "target += f(a);",
+        [1, 4],
+    ),
+    "a return without a value": (
+        void_edits,
+        "void f_lp(int skip, real x) { if (skip) return; target += x; }",
+        "f_lp(none, a); f_lp(none + 1, 10 * a);",
+        [0.5, 2],
+    ),
+    "a function without braces": (
+        void_edits,
+        "void g(real x); void f(real x) g(x); void g(real x) if (x > 1) reject(x);",
+        "f(a);",
+        [0, NAN],
+    ),
+    "an _lp function under a test": (
+        target_edits,
+        "real f_lp(real x) { target += x; return 1; }",
+        "real u = 0; if (a > 1) u = f_lp(a); target += u;",
+        [0, 3],
+    ),
+    "the same in transformed parameters": (
+        target_edits,
+        "real f_lp(real x) { target += x; return 1; }",
+        "transformed parameters { real u = 0; if (a > 1) u = f_lp(a); }",
+        [0, 2],
+    ),
+    "an unread check": (unread_edits, "", "real u = log1m(a);", [0, NAN]),
+    "an overwritten check": (
+        unread_edits,
+        "",
+        "real u = log1m(a); u = a; target += u;",
+        [0.5, NAN],
+    ),
+    "a check in a loop": (
+        unread_edits,
+        "",
+        "vector[2] u; for (i in 1:2) u[i] = log1m(a);",
+        [0, NAN],
+    ),
+    "a check that only dead code reads": (
+        unread_edits,
+        "",
+        "int debug = 0; real u = log1m(a); if (debug) print(u);",
+        [0, NAN],
+    ),
+    "a check in a function": (
+        unread_edits,
+        "real f(real x) { real u = log1m(x); return 1; }",
+        "target += f(a);",
+        [1, NAN],
+    ),
+    "an empty loop": (
+        loop_edits,
+        "",
+        "vector[2] v = [a, a]'; for (i in 1:none) v[i] ~ normal(0, 1 - a);",
+        [0, 0],
+    ),
+    "a flag": (stale_edits, "", "real r = 0; if (a > 1) r = 3; if (r > 2) target += 7;", [0, 7]),
+    "an index": (
+        stale_edits,
+        "",
+        "array[2] int k = {1, 1}; if (a > 1) k[2] = 2; target += [4, 7][k[2]];",
+        [4, 7],
+    ),
+    "a total in a function": (
+        stale_edits,
+        "real f(real x) { real r = 0; for (i in 1:3) if (x > 1) r += 1; return r > 2 ? 7 : 4; }",
+        "target += f(a);",
+        [4, 7],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DENSITIES)
+def test_the_density_is_right_and_needs_its_rewrite(name, monkeypatch):
+    rewrite, functions, blocks, right = DENSITIES[name]
+    np.testing.assert_allclose(density(functions, blocks), right)
+    monkeypatch.setattr(portable, "REWRITES", [r for r in portable.REWRITES if r is not rewrite])
+    try:
+        assert not np.allclose(density(functions, blocks), right, equal_nan=True)
+    except InputError as error:
+        assert "engine cannot run" in str(error)
+
+
+def test_an_lp_function_drops_constants_as_stan_does():
+    arguments = "void f_lp(real x) { x ~ normal(0, 2); }", "f_lp(a);"
+    np.testing.assert_allclose(density(*arguments), [-1 / 32, -1 / 2])
+
+
+def test_a_function_may_be_called_and_handed_to_a_solver():
+    height = "real f(real t, real tc, array[] real k, array[] real xr, array[] int xi) "
+    height += "{ return k[1] * t; }"
+    model = "target += integrate_1d(f, 0, 2, {a}, {0.0}, {0}) + f(10, 0, {a}, {0.0}, {0});"
+    np.testing.assert_allclose(density(height, model), [6, 24])
+
+
+def test_a_program_with_nothing_at_risk_is_left_alone():
+    text = """data { vector[3] y; } parameters { real a; }
+    model { vector[3] m;
+    for (n in 1:3) { if (y[n] > 0) m[n] = a; else m[n] = 0; } y ~ normal(m, 1); }"""
+    assert portable.portable(Program(Source(text))).text == text
+
+
+def test_a_random_argument_is_drawn_once():
+    r, _ = drawn(
+        "real gap(vector v) { return v[1] - v[1]; }", "real r = gap(dirichlet_rng([1, 1]'));"
+    )
+    assert (r == 0).all()
+
+
+def test_a_random_condition_is_drawn_once():
+    r, _ = drawn(
+        "int one_rng() { return bernoulli_rng(1); }", "int r = bernoulli_rng(0.3) ? 5 : one_rng();"
+    )
+    assert set(r) == {1, 5}
+    assert stats.binomtest(int((r == 5).sum()), DRAWS, 0.3).pvalue > 1e-6
+
+
+@pytest.mark.parametrize(
+    ("statements", "model"),
+    [
+        ("real r = a + 0 * normal_rng(0, a - 5);", ""),
+        ("real<lower=5> r = a;", ""),
+        ("real r = [7, 8][to_int(a) - 6];", ""),
+        ("real r = a;", "1 ~ normal(0, a - 5);"),
+    ],
+    ids=["argument", "constraint", "index", "density"],
+)
+def test_outputs_that_fail_near_zero_are_given_at_the_draws(statements, model):
+    loaded = load("", f"model {{ {model} }} generated quantities {{ {INTERPRETED} {statements} }}")
+    assert loaded._native.probe_failure
+    names, values = loaded.outputs(np.array([[7.0], [8.0]]), 0)
+    assert (names, values.tolist(), loaded.engine.complaints) == (["a", "r"], [[7, 7], [8, 8]], [])
+
+
+def test_such_outputs_still_fail_where_stan_fails():
+    r, (complaint,) = drawn("", f"{INTERPRETED} real<lower=5> r = a;", at=[1.0, 7.0, 2.0])
+    np.testing.assert_array_equal(r, [NAN, 7, NAN])
+    assert "NaN in the draws where they failed" in complaint
+    with pytest.raises(ProgramError, match="out of bounds"):
+        drawn("", f"{INTERPRETED} real r = [7, 8][to_int(a) - 6];", at=[7.0, 20.0])
+
+
+def test_outputs_that_fail_on_the_probes_random_numbers_are_given():
+    """One of the two fails on whichever numbers stanli probes with."""
+    for test in ("<", ">"):
+        statements = f"{INTERPRETED} real r = uniform_rng(0, 1); if (r {test} 0.5) reject(r);"
+        r, _ = drawn("", statements, at=[0.0] * 400)
+        assert stats.binomtest(int(np.isnan(r).sum()), 400, 0.5).pvalue > 1e-6
+
+
+def test_outputs_that_always_fail_keep_their_names():
+    r, (complaint,) = drawn("", f"{INTERPRETED} vector[2] r; r[1] = normal_rng(0, -1);", at=[1.0])
+    assert np.isnan(r).all() and r.shape == (1, 2)
+    assert "Scale parameter is -1" in complaint
+
+
+def test_an_error_at_every_point_is_reported_before_sampling():
+    with pytest.raises(InputError, match="index 3 out of bounds"):
+        load("", f"generated quantities {{ {INTERPRETED} real r = [a, a][none + 3]; }}")
