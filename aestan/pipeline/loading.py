@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from aestan.common.arrays import Array
+from aestan.common.errors import AestanError
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
 from aestan.engines.choice import choose_engine
 from aestan.engines.cmdstan import CmdStanEngine, Original
 from aestan.engines.cmdstan_build import BrokenToolchain
 from aestan.inputs.data import DataSource
-from aestan.inputs.problem import Problem, load_problem
+from aestan.inputs.problem import Inits, Problem, initial_points, load_problem
 from aestan.sampling.decoder import unfolded
 from aestan.sampling.regression import find_regression
 from aestan.stan.program import Program
@@ -23,6 +26,25 @@ def opened(
     if isinstance(problem.engine, CmdStanEngine):
         problem.engine.say = progress.say
     return problem
+
+
+def started(problem: Problem, inits: Inits, chains: int, notes: list[str]) -> tuple[Problem, Array]:
+    """Built, with starts that its engine accepts.
+
+    The embedded engine proposes CmdStan's. If CmdStan rejects one, it draws them all itself.
+    """
+    starts, model = initial_points(problem, inits, chains, notes), problem.model
+    if isinstance(model, Original) and model.twin and starts.size:
+        try:
+            ready = built(problem, starts, notes)
+            if ready.model is not model or np.isfinite(model.log_density(starts)[0]).all():
+                return ready, starts
+        except AestanError:
+            if model.twin:  # or else the two engines disagreed, perhaps on every start
+                raise
+        model.twin = None
+        starts = initial_points(problem, inits, chains, [])
+    return built(problem, starts, notes), starts
 
 
 def built(problem: Problem, starts: Array, notes: list[str]) -> Problem:
