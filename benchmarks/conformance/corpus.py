@@ -27,6 +27,11 @@ PARAMETERS = (
     "vector<lower=0>[3] w; matrix[3, 3] A; matrix[3, 2] B; simplex[3] q; ordered[3] c; "
     "cov_matrix[3] S; cholesky_factor_corr[3] L;"
 )
+_ARGUMENTS = (
+    "data vector y, data vector z, array[] int n, array[] int k, array[] int g, data matrix X, "
+    "real a, real b, real s, real t, real p, vector u, vector v, vector w, matrix A, matrix B, "
+    "vector q, vector c, matrix S, matrix L"
+)
 
 
 def cases() -> list[str]:
@@ -64,26 +69,38 @@ def as_data(case: str) -> str:
     )
 
 
+def in_function(case: str) -> str:
+    """The case as a function's body, with the data and the parameters as its arguments."""
+    given = ", ".join(argument.split()[-1] for argument in _ARGUMENTS.split(", "))
+    name, call = ("whole", "r = whole") if is_generated(case) else ("whole_lp", "whole_lp")
+    body = f"real r = 0; {{ {statement(case)} }}"
+    own = f"real {name}({_ARGUMENTS}) {{ {body} return r; }}"
+    if not is_generated(case):
+        own = f"void {name}({_ARGUMENTS}) {{ {body} }}"
+    return _program(DECLARED, [("", f"{call}({given});")], own)
+
+
 def switched(some: Sequence[str]) -> str:
     """A program that runs the case whose position is the datum `which`."""
     guarded = [(f"if (which == {at})", case) for at, case in enumerate(some)]
     return _program(f"{DECLARED} int which;", guarded)
 
 
-def with_functions(text: str) -> str:
-    used = {_SUFFIX.sub("", name) for name in names_in(text)}
+def with_functions(text: str, own: str = "") -> str:
+    used = {_SUFFIX.sub("", name) for name in names_in(text + own)}
     needed = [
         group for group in _FUNCTIONS if _SUFFIX.sub("", re.findall(r" (\w+)\(", group)[0]) in used
     ]
-    return "functions {\n" + "\n".join(needed) + "\n}\n" + text
+    return "functions {\n" + "\n".join(needed) + own + "\n}\n" + text
 
 
-def _program(declared: str, guarded: list[tuple[str, str]]) -> str:
+def _program(declared: str, guarded: list[tuple[str, str]], own: str = "") -> str:
     lines = [(f"{guard} {{ {statement(case)} }}\n", is_generated(case)) for guard, case in guarded]
     model = "".join(line for line, _ in lines)
     generated = "".join(line for line, wanted in lines if wanted)
     return with_functions(
         f"data {{ {declared} }}\nparameters {{ {PARAMETERS} }}\n"
         f"model {{ real r = 0;\n{model}target += r; }}\n"
-        f"generated quantities {{ real r = 0;\n{generated}}}"
+        f"generated quantities {{ real r = 0;\n{generated}}}",
+        own,
     )

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import InputError
+from aestan.common.errors import AestanError, InputError
+from aestan.engines.base import Model
 from aestan.engines.embedded import EmbeddedEngine
 from aestan.engines.payload import Payload
 from aestan.stan.portable import portable
@@ -19,11 +20,14 @@ TOLERANCE = 1e-8
 
 def evaluate(program: Program, data: Payload, points: Array, *, fast_math: bool = False) -> Values:
     """As aestan calls the engine. An InputError is a refusal."""
-    model = EmbeddedEngine().load(program, data, 1)
+    values = values_of(EmbeddedEngine().load(program, data, 1), points)
+    return _with_fast_math(values, program, data, points) if fast_math else values
+
+
+def values_of(model: Model, points: Array) -> Values:
     density, gradient = model.log_density(points)
     alone, _ = model.log_density(points, gradients=False)
-    values = Values(np.stack([density, alone], axis=1), gradient, *model.outputs(points, 0))
-    return _with_fast_math(values, program, data, points) if fast_math else values
+    return Values(np.stack([density, alone], axis=1), gradient, *model.outputs(points, 0))
 
 
 def differences(ours: Values, theirs: Values) -> list[str]:
@@ -38,6 +42,12 @@ def differences(ours: Values, theirs: Values) -> list[str]:
         "outputs": (ours.outputs[possible], theirs.outputs[possible]),
     }
     return [name for name, pair in pairs.items() if not close(*pair)]
+
+
+def failure(error: AestanError) -> str:
+    """CmdStan ran the program, so only a limit that is named as the engine's is a refusal."""
+    is_limit = "the embedded engine cannot run" in str(error)
+    return f"{'refused' if is_limit else 'differs'}: {error}"
 
 
 def close(ours: Array, theirs: Array) -> bool:

@@ -63,11 +63,12 @@ def refusal(case: str) -> str:
     return ""
 
 
-def verdict(case: str, row: Array | None, guard: str = "", *, fast_math: bool = False) -> str:
+def verdict(case: str, row: Array | None, text: str = "", *, fast_math: bool = False) -> str:
+    """`text` is the case in another setting than `corpus.alone` gives it."""
     if row is None:
         return refusal(case) or "not recorded: run with --record"
     density, gradient, outputs = np.hsplit(row[1:].reshape(_POINTS, 3), 3)
-    program, points = as_program(corpus.alone(case, guard)), _points(int(row[0]))
+    program, points = as_program(text or corpus.alone(case)), _points(int(row[0]))
     try:
         ours = _summary(evaluate(program, corpus.DATA, points, fast_math=fast_math))
     except InputError as error:
@@ -121,6 +122,7 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=Path("out/conformance"))
     parser.add_argument("--guard", default="", help='a statement to stand under: "if (a > -9)"')
     parser.add_argument("--as-data", action="store_true", help="run in transformed data")
+    parser.add_argument("--in-function", action="store_true", help="run in a function's body")
     parser.add_argument("--fast-math", action="store_true")
     options = parser.parse_args()
     if options.record:
@@ -130,7 +132,9 @@ def main() -> None:
     for case in corpus.cases():
         row = known.get(key(case))
         if not options.as_data:
-            result = verdict(case, row, options.guard, fast_math=options.fast_math)
+            is_wrapped = options.in_function and not (corpus.is_whole(case) or "_lup" in case)
+            text = corpus.in_function(case) if is_wrapped else corpus.alone(case, options.guard)
+            result = verdict(case, row, text, fast_math=options.fast_math)
         elif row is not None and corpus.is_generated(case) and not corpus.is_whole(case):
             result = verdict_as_data(case, row)
         else:

@@ -17,10 +17,9 @@ from aestan.engines.payload import Payload
 from aestan.inputs.problem import read_program
 from aestan.stan.program import OUTPUT_BLOCKS
 from benchmarks.conformance.embedded import differences, evaluate
-from benchmarks.conformance.reference import Values, compile_together
+from benchmarks.conformance.reference import Values, compile_together, supported
 from benchmarks.database import Posterior, posteriors
 
-_RADII = np.array([0.01, 0.1, 0.5, 1, 2])
 _BATCH = 20
 
 
@@ -31,13 +30,7 @@ def recorded(posterior: Posterior, models: list[Path], work: Path) -> tuple[Arra
         batch, at = divmod(models.index(posterior.model), _BATCH)
         texts = [model.read_text() for model in models[batch * _BATCH :][:_BATCH]]
         compiled, data = compile_together(texts, work)[at], _data(posterior).json()
-        for radii in (_RADII, np.full(30, 3)):  # the second, for a posterior with little support
-            shape = len(radii), compiled.dimension(data)
-            points = radii[:, None] * np.random.default_rng(1).uniform(-1, 1, shape)
-            values = compiled.values(data, points)
-            if np.isfinite(values.density).sum() >= 2:
-                break
-        kept.write_bytes(pickle.dumps((points, values)))
+        kept.write_bytes(pickle.dumps(supported(compiled, data)))
     points, values = pickle.loads(kept.read_bytes())
     return points, values
 

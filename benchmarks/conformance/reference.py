@@ -57,6 +57,17 @@ class Compiled:
         return done.stdout.splitlines()
 
 
+def supported(compiled: Compiled, data: bytes) -> tuple[Array, Values]:
+    """Five points near and far, or else thirty, for a posterior with little support."""
+    for radii in (np.array([0.01, 0.1, 0.5, 1, 2]), np.full(30, 3)):
+        shape = len(radii), compiled.dimension(data)
+        points = radii[:, None] * np.random.default_rng(1).uniform(-1, 1, shape)
+        values = compiled.values(data, points)
+        if np.isfinite(values.density).sum() >= 2:
+            break
+    return points, values
+
+
 def compile_together(texts: Sequence[str], work: Path) -> list[Compiled]:
     """One executable for them all, since most of a compile goes to templates that they share."""
     if "CMDSTAN" not in os.environ:
@@ -70,7 +81,8 @@ def compile_together(texts: Sequence[str], work: Path) -> list[Compiled]:
         for at, text in enumerate(texts):
             stem.with_suffix(".stan").write_text(text)
             options = [f"--name=m{at}", f"--o={stem}.hpp"]
-            subprocess.run([cmdstan / "bin/stanc", *options, f"{stem}.stan"], check=True)
+            stanc = [str(cmdstan / "bin/stanc"), *options, f"{stem}.stan"]
+            subprocess.run(stanc, check=True, capture_output=True)  # it warns of old functions
             pieces.append(stem.with_suffix(".hpp").read_text().partition("using stan_model =")[0])
             calls += f"if (atoi(given[1]) == {at}) evaluate<m{at}_namespace::m{at}>(given[2]);\n"
         pieces.append(f"int main(int, char** given) {{\n{calls}}}")
