@@ -72,6 +72,6 @@ def test_distributions_are_told_apart():
         return np.column_stack([rng.normal(size=2000), rng.poisson(1, 2000), failing, [3] * 2000])
 
     theirs, ours = map(sample, np.random.default_rng(1).spawn(2))
-    assert list(departing(ours, quantiles(theirs))) == []
+    assert list(departing(ours, quantiles(theirs), 2000)) == []
     ours[:800, 2] = np.nan
-    assert list(departing(ours * [1.6, 2, 1, 1 + 1e-6], quantiles(theirs))) == [0, 1, 2, 3]
+    assert list(departing(ours * [1.6, 2, 1, 1 + 1e-6], quantiles(theirs), 2000)) == [0, 1, 2, 3]

@@ -70,6 +70,18 @@ DENSITIES = {
         "transformed parameters { real u = 0; if (a > 1) u = f_lp(a); }",
         [0, 2],
     ),
+    "a check in an argument that is not used": (
+        call_edits,
+        "real f(real x, int is_used) { return is_used ? x : 0; }",
+        "target += f(log1m(a), none);",
+        [0, NAN],
+    ),
+    "the same for an _lp function": (
+        void_edits,
+        "void f_lp(real x, int is_used) { if (is_used) target += x; }",
+        "f_lp(log1m(a), none);",
+        [0, NAN],
+    ),
     "an unread check": (unread_edits, "", "real u = log1m(a);", [0, NAN]),
     "an overwritten check": (
         unread_edits,
@@ -129,7 +141,7 @@ def test_the_density_is_right_and_needs_its_rewrite(name, monkeypatch):
 
 
 def test_an_lp_function_drops_constants_as_stan_does():
-    arguments = "void f_lp(real x) { x ~ normal(0, 2); }", "f_lp(a);"
+    arguments = "real f_lp(real x) { x ~ normal(0, 2); return 0; }", "target += f_lp(a);"
     np.testing.assert_allclose(density(*arguments), [-1 / 32, -1 / 2])
 
 
@@ -141,10 +153,19 @@ def test_a_function_may_be_called_and_handed_to_a_solver():
 
 
 def test_a_program_with_nothing_at_risk_is_left_alone():
-    text = """data { vector[3] y; } parameters { real a; }
-    model { vector[3] m;
+    text = """functions { void prior_lp(real x) { x ~ normal(0, 1); } }
+    data { vector[3] y; } parameters { real a; }
+    model { vector[3] m; prior_lp(exp(a));
     for (n in 1:3) { if (y[n] > 0) m[n] = a; else m[n] = 0; } y ~ normal(m, 1); }"""
     assert portable.portable(Program(Source(text))).text == text
+
+
+def test_a_total_is_not_touched_inside_its_loop():
+    """That would keep stanli from its quick way through such a loop."""
+    text = "parameters { real a; } model { real r = 0; "
+    text += "for (i in 1:9) { if (a > i) r += 1; } target += r > 2; }"
+    inside, after = portable.portable(Program(Source(text))).text.split("r += 1; }")
+    assert "r = r;" in after and "r = r;" not in inside
 
 
 def test_a_random_argument_is_drawn_once():

@@ -15,21 +15,18 @@ from aestan.stan.portable.unread import unread_edits
 from aestan.stan.program import Program
 from aestan.stan.syntax import edited
 
-# In this order: some call supplied functions, and those need the later rewrites too.
-REWRITES = (
+# In this order: some call supplied functions, and those ask for sizes.
+SUBSTITUTES = (
     tail_edits,
     truncation_edits,
     jacobian_edits,
     stochastic_edits,
     supplied_edits,
     size_edits,
-    void_edits,
-    call_edits,
-    target_edits,
-    loop_edits,
-    stale_edits,
-    unread_edits,
 )
+# These keep the meaning of calls, loops and tests. Each must see what the earlier ones write.
+GUARDS = (void_edits, call_edits, target_edits, loop_edits, stale_edits, unread_edits)
+REWRITES = (*SUBSTITUTES, *GUARDS)
 
 
 def portable(program: Program) -> Program:

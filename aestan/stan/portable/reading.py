@@ -84,6 +84,10 @@ def names(expressions: Iterable[Node]) -> Names:
     return Names(node.text for node in walk(expressions) if node.kind == "name")
 
 
+def calls_lp(expressions: Iterable[Node]) -> bool:
+    return any(node.kind == "call" and node.text.endswith("_lp") for node in walk(expressions))
+
+
 def beside(statement: Node, before: str = "", after: str = "", *, is_listed: bool) -> list[Edit]:
     """More statements around one. Unless it is listed in a block, they need braces together."""
     if not is_listed:

@@ -24,20 +24,27 @@ def stale_edits(program: Program, prefix: str) -> list[Edit]:
 
 
 def _edits(
-    statements: Sequence[Node], body: Sequence[Node], varying: set[str], *, is_listed: bool
+    statements: Sequence[Node],
+    body: Sequence[Node],
+    varying: set[str],
+    *,
+    is_listed: bool,
+    loop: Node | None = None,
 ) -> Iterator[Edit]:
     for statement in statements:
         if not _is_decided_late(statement, varying):
             continue
         is_control = statement.kind in _CONTROL
-        text = " ".join(_reassignments(statement, body)) if is_control else ""
+        text = " ".join(_reassignments(statement, body, loop)) if is_control else ""
         around = beside(statement, after=text, is_listed=is_listed) if text else []
         yield from around[:1]
-        yield from _edits(parts(statement)[1], body, varying, is_listed=statement.kind == "block")
+        outermost = loop or (statement if statement.kind in ("for", "while") else None)
+        is_block = statement.kind == "block"
+        yield from _edits(parts(statement)[1], body, varying, is_listed=is_block, loop=outermost)
         yield from around[1:]
 
 
-def _reassignments(statement: Node, body: Sequence[Node]) -> Iterator[str]:
+def _reassignments(statement: Node, body: Sequence[Node], loop: Node | None) -> Iterator[str]:
     """Of the variables that it changes, and that something else gives a value too."""
     inside, types, elsewhere = set(walk([statement])), dict[str, Type](), set[str]()
     for node in walk(body):
@@ -47,11 +54,27 @@ def _reassignments(statement: Node, body: Sequence[Node]) -> Iterator[str]:
             types |= {found.name: found.type for found in node.declared}
     own = {found.name for node in inside for found in node.declared}
     for name in sorted({name for node in inside for name in written(node)} & elsewhere - own):
+        if loop and not _is_read(name, loop):
+            continue  # after the loop will do. Inside, it can make a gradient 25 times as slow
         if rank := len(types[name].shape):  # one element will do, and a loop may repeat this
             first = f"{name}[{', '.join('1' * rank)}]"
             yield f"if (num_elements({name}) > 0) {first} = {first};"
         elif types[name].base == "real":
             yield f"{name} = {name};"
+
+
+def _is_read(name: str, loop: Node) -> bool:
+    """Other than to add to it."""
+    targets = set[Node]()
+    for node in walk([loop]):
+        if node.kind == "assignment":
+            target, value = node.children
+            if (value.kind, value.text) == ("binary", "+") and target.is_name(name):
+                targets.add(value.children[0])
+            while target.kind == "index":
+                target = target.children[0]
+            targets.add(target)
+    return any(node.is_name(name) and node not in targets for node in walk([loop]))
 
 
 def _varying(program: Program) -> set[str]:

@@ -10,6 +10,7 @@ from aestan.stan.portable.reading import (
     RUN,
     Names,
     beside,
+    calls_lp,
     definitions,
     every_node,
     names,
@@ -76,7 +77,8 @@ class _Liveness:
             return after_loop
         changed = written(statement)
         self.unread.pop(statement, None)
-        if changed - live and not all(node.kind == "number" for node in own):
+        is_plain = all(node.kind == "number" for node in own)
+        if changed - live and not is_plain and not calls_lp(own):  # stanc keeps such a call
             self.unread[statement] = changed - live, is_listed
         if statement.kind == "assignment" and statement.text == "=":
             if own[0].kind == "name":
