@@ -15,8 +15,8 @@ def quantiles(draws: Array) -> Array:
     return np.quantile(_ordered(draws), LEVELS, axis=0, method="inverted_cdf")
 
 
-def departing(draws: Array, theirs: Array) -> Array:
-    """The columns that do not have these quantiles, which came from as many draws.
+def departing(draws: Array, theirs: Array, their_count: int) -> Array:
+    """The columns that do not have these quantiles, which came from so many draws.
 
     The number of our draws below one of their order statistics is beta-binomial. Ties count in our
     favour, so a column that is not random must only agree to rounding.
@@ -24,8 +24,8 @@ def departing(draws: Array, theirs: Array) -> Array:
     slack, draws, count = _ROUNDING * (1 + np.abs(theirs)), _ordered(draws), len(draws)
     below = np.array([(draws < row).sum(axis=0) for row in theirs - slack])
     up_to = np.array([(draws <= row).sum(axis=0) for row in theirs + slack])
-    ranks = np.ceil(LEVELS * count)[:, None]
-    chances = betabinom.pmf(np.arange(count + 1), count, ranks, count + 1 - ranks)
+    ranks = np.ceil(LEVELS * their_count)[:, None]
+    chances = betabinom.pmf(np.arange(count + 1), count, ranks, their_count + 1 - ranks)
     at_most, at_least = chances.cumsum(axis=1), chances[:, ::-1].cumsum(axis=1)[:, ::-1]
     rarity = np.minimum(
         np.take_along_axis(at_least, below, axis=1), np.take_along_axis(at_most, up_to, axis=1)

@@ -63,7 +63,7 @@ def verdict(seed: int, row: Array) -> str:
         if grammar.case(seed).place == "random":
             model = EmbeddedEngine().load(program, grammar.DATA, seed)
             _, draws = model.outputs(np.tile(_POINTS[0], (_DRAWS, 1)), 0)
-            found = ["distribution"] * len(departing(draws[:, -1:], row[:, None]))
+            found = ["distribution"] * len(departing(draws[:, -1:], row[:, None], _DRAWS))
         else:
             ours = evaluate(program, grammar.DATA, _POINTS)
             density, gradient, result = np.hsplit(row.reshape(len(_POINTS), 4), [1, 3])

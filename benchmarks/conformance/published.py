@@ -8,6 +8,7 @@ The data of NAME.stan are NAME.data.json, as in stan-dev/example-models.
 import argparse
 import hashlib
 import pickle
+import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +18,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
 from aestan.common.settings import Settings
+from aestan.engines.base import Model
 from aestan.engines.embedded import check_syntax
 from aestan.inputs.problem import load_problem, read_program
 from aestan.stan.scanner import names_in
@@ -26,6 +28,7 @@ from benchmarks.conformance.embedded import differences, failure, values_of
 from benchmarks.conformance.reference import Compiled, Values, compile_together, supported
 
 _BATCH = 30
+_SECONDS = 5  # for one program's draws
 _DRAWS, _FEWEST_DRAWS = 1000, 100
 _MOST_VALUES = 200_000  # in all draws, unless the fewest have more
 
@@ -69,7 +72,7 @@ def verdict(path: Path, theirs: Reference) -> str:
         program, settings = read_program(path), Settings(1, engine="embedded")
         problem = load_problem(program, path.with_suffix(".data.json"), settings, [])
         ours = values_of(problem.model, theirs.points)
-        names, draws = problem.model.outputs(np.tile(theirs.points[0], (theirs.draws, 1)), 0)
+        names, draws = ours.names, _drawn(problem.model, theirs.points[0], theirs.draws)
     except AestanError as error:
         return failure(error)
     if ours.names != theirs.values.names:
@@ -85,9 +88,20 @@ def verdict(path: Path, theirs: Reference) -> str:
     )
     if theirs.draws:
         labels, draws = _with_totals(names, draws)
-        apart = {labels[at].partition(".")[0] for at in departing(draws, theirs.quantiles)}
+        columns = departing(draws, theirs.quantiles, theirs.draws)
+        apart = {labels[at].partition(".")[0] for at in columns}
         found += [f"distribution of {name}" for name in sorted(apart & random)]
-    return f"differs: {', '.join(found)}" if found else "agrees"
+    if found:
+        return f"differs: {', '.join(found)}"
+    return f"agrees: in {len(draws)} slow draws" if len(draws) < theirs.draws else "agrees"
+
+
+def _drawn(model: Model, point: Array, count: int) -> Array:
+    """Fewer than `count`, if stanli must interpret a long program."""
+    rows, began = list[Array](), time.process_time()
+    while len(rows) < count and time.process_time() - began < _SECONDS:
+        rows.extend(model.outputs(np.tile(point, (min(25, count - len(rows)), 1)), len(rows))[1])
+    return np.array(rows)
 
 
 def _reference(compiled: Compiled, data: bytes, is_random: bool) -> tuple[object, ...] | str:
