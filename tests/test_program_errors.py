@@ -9,6 +9,7 @@ from aestan import InputError
 from aestan.engines.base import DIVERGING, Nuts, ProgramError
 from aestan.engines.cmdstan_build import BrokenToolchain, Installation, _key, require_runnable
 from aestan.inputs.problem import initial_points
+from aestan.pipeline.loading import started
 from aestan.stan.columns import as_variables
 from aestan.stan.source import Source, read_source
 
@@ -272,6 +273,15 @@ def test_generated_quantities_that_the_engine_lacks_are_left_out(write):
 def test_a_fit_is_refused_if_nothing_would_be_left(write):
     with pytest.raises(InputError, match="cannot run complex numbers"):
         loaded(write("generated quantities { complex_vector[2] c = fft([1, 2]'); }"))
+
+
+@pytest.mark.parametrize("offered", [[0, 0, 2, 0], [2, 2, 2, 2]], ids=["one", "all"])
+def test_cmdstan_draws_its_own_starts_if_it_rejects_those_offered(write, cmdstan, offered):
+    problem = loaded(write(FAULTS), {"fault": 3, "K": 0}, "cmdstan")[0]
+    problem.model.twin.start = lambda chain, *_: at(*offered)[chain]
+    problem, starts = started(problem, None, 4, [])
+    assert starts.shape == (4, 6) and (starts[:, 0] <= 1).all()
+    assert problem.stand_in is None
 
 
 def test_an_emitted_line_is_traced_to_the_users(write):
