@@ -12,6 +12,7 @@ from aestan.engines.payload import Payload
 from aestan.stan.columns import as_variables
 from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.loops import loop_edits
+from aestan.stan.portable.normalised import normalised_edits
 from aestan.stan.portable.stale import stale_edits
 from aestan.stan.portable.unread import unread_edits
 from aestan.stan.program import Program
@@ -81,6 +82,13 @@ DENSITIES = {
         "void f_lp(real x, int is_used) { if (is_used) target += x; }",
         "f_lp(log1m(a), none);",
         [0, NAN],
+    ),
+    "a normalised call under a test": (
+        normalised_edits,
+        "real g_lpdf(real y) { return normal_lupdf(y | 0, 2); } "
+        "real f_lpdf(real y) { return g_lupdf(y |); }",
+        "if (a > 1) target += f_lpdf(a |); else a ~ f();",
+        [-1 / 32, stats.norm.logpdf(2, 0, 2)],
     ),
     "an unread check": (unread_edits, "", "real u = log1m(a);", [0, NAN]),
     "an overwritten check": (

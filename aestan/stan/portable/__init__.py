@@ -5,6 +5,7 @@ from dataclasses import replace
 from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.jacobian import jacobian_edits
 from aestan.stan.portable.loops import loop_edits
+from aestan.stan.portable.normalised import normalised_edits
 from aestan.stan.portable.sizes import size_edits
 from aestan.stan.portable.stale import stale_edits
 from aestan.stan.portable.stochastic import stochastic_edits
@@ -25,7 +26,15 @@ SUBSTITUTES = (
     size_edits,
 )
 # These keep the meaning of calls, loops and tests. Each must see what the earlier ones write.
-GUARDS = (void_edits, call_edits, target_edits, loop_edits, stale_edits, unread_edits)
+GUARDS = (
+    normalised_edits,
+    void_edits,
+    call_edits,
+    target_edits,
+    loop_edits,
+    stale_edits,
+    unread_edits,
+)
 REWRITES = (*SUBSTITUTES, *GUARDS)
 
 
