@@ -13,6 +13,7 @@ from aestan.stan.columns import as_variables
 from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.loops import loop_edits
 from aestan.stan.portable.normalised import normalised_edits
+from aestan.stan.portable.overlaps import overlap_edits
 from aestan.stan.portable.stale import stale_edits
 from aestan.stan.portable.unread import unread_edits
 from aestan.stan.program import Program
@@ -89,6 +90,12 @@ DENSITIES = {
         "real f_lpdf(real y) { return g_lupdf(y |); }",
         "if (a > 1) target += f_lpdf(a |); else a ~ f();",
         [-1 / 32, stats.norm.logpdf(2, 0, 2)],
+    ),
+    "a shift under a test": (
+        overlap_edits,
+        "",
+        "vector[3] x = [a, 5, 7]'; if (a > 1) x[2:3] = x[1:2]; target += x[3];",
+        [7, 5],
     ),
     "an unread check": (unread_edits, "", "real u = log1m(a);", [0, NAN]),
     "an overwritten check": (

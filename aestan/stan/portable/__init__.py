@@ -6,6 +6,7 @@ from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.jacobian import jacobian_edits
 from aestan.stan.portable.loops import loop_edits
 from aestan.stan.portable.normalised import normalised_edits
+from aestan.stan.portable.overlaps import overlap_edits
 from aestan.stan.portable.sizes import size_edits
 from aestan.stan.portable.stale import stale_edits
 from aestan.stan.portable.stochastic import stochastic_edits
@@ -32,6 +33,7 @@ GUARDS = (
     call_edits,
     target_edits,
     loop_edits,
+    overlap_edits,
     stale_edits,
     unread_edits,
 )
