@@ -2,12 +2,14 @@ import os
 from pathlib import Path
 
 import pytest
+import shifting
 from hypothesis import settings
 
 from aestan.common.errors import InputError
 from aestan.engines.cmdstan_build import find_installation
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+shifting.install()
+settings.register_profile("seeded", derandomize=not shifting.SHIFT, deadline=None, database=None)
 settings.load_profile("seeded")
 
 # With CmdStan configured, `auto` would compile every program of every test. So only the tests
@@ -37,7 +39,13 @@ def engine(request):
 
 
 @pytest.fixture
-def unprobed(monkeypatch):
+def closed_forms(monkeypatch):
+    """For tests of the learners that run where the general layer does poorly."""
+    monkeypatch.setattr("aestan.learning.presample._in_general_layer", lambda *_: None)
+
+
+@pytest.fixture
+def unprobed(monkeypatch, closed_forms):
     """For tests of what is learned from draws, where curvature would whiten at once."""
     monkeypatch.setattr("aestan.learning.presample.whitener_for", lambda *_, **__: None)
 

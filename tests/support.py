@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from shifting import shifted, with_shifted_seed
 
 from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import Moments, agreement, moments
@@ -58,7 +59,7 @@ def chains(fit, name):
 
 
 def loaded(model, data=None, engine="embedded", seed=1):
-    problem = load_problem(read_program(model), data, Settings(seed, engine=engine), [])
+    problem = load_problem(read_program(model), data, Settings(shifted(seed), engine=engine), [])
     return problem, initial_points(problem, None, 4, [])
 
 
@@ -67,7 +68,7 @@ def as_json(data):
 
 
 def start(*arguments, **options):
-    command = [sys.executable, "-m", "aestan", *map(str, arguments)]
+    command = [sys.executable, "-m", "aestan", *with_shifted_seed(map(str, arguments))]
     pipe = subprocess.PIPE
     return subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, **options)
 

@@ -40,9 +40,12 @@ def mid_sampling(process, folder):
             if read_record(folder / "fit.nc.partial").state.pending:
                 return True
             # On a fast machine the run could end before the next checkpoint is due.
-            process.send_signal(signal.SIGSTOP)
+            workers = psutil.Process(process.pid).children()
+            for worker in workers:
+                worker.suspend()
             time.sleep(checkpoints._SECONDS)
-            process.send_signal(signal.SIGCONT)
+            for worker in workers:
+                worker.resume()
             time.sleep(1)
         return False
 

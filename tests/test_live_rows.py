@@ -28,9 +28,11 @@ PROBIT = HEAD + (
 
 
 def separated():
+    """The last row is put among the other class, so that one row always matters."""
     rng = np.random.default_rng(0)
     y = np.arange(300) % 2
     X = rng.normal(size=(300, 2)) + np.outer(2 * y - 1, [2.5, 1])
+    X[-1] = -0.6, -0.2
     return {"N": 300, "X": X, "y": y}
 
 

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from shifting import shifted
 from support import chains, loaded, told
 
 import aestan
@@ -78,7 +79,7 @@ def test_another_seed_changes_the_generated_random_numbers_alone(engine, folder)
         assert "transformed data" not in told(new) + str(new.warnings)
     assert are_distinct(numbers(fit, second, third))
     np.testing.assert_array_equal(numbers(again), numbers(second))
-    assert "with seed 2" in told(again)
+    assert f"with seed {shifted(2)}" in told(again)
 
 
 def test_new_data_are_noted_beside_random_transformed_data():
