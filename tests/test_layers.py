@@ -25,8 +25,11 @@ from aestan.layers import (
     Stretch,
     Subspace,
     Tanh,
+    Triangular,
     Warp,
 )
+from aestan.layers.hidden import Hidden, Output
+from aestan.layers.marginal import Marginal
 from aestan.layers.stack import Stack
 from aestan.sampling.decoder import decoder_for
 from aestan.sampling.regression import find_regression
@@ -103,6 +106,38 @@ def sparse(rng, n):
     return Sparse(rng.normal(size=n), 0.5 + rng.random(n), core, basis, levels, *links), n
 
 
+def triangular(rng, n):
+    shared, core = rng.integers(1, 3, size=2)
+    size, units = n - shared, 4 * shared + 3
+    shape = (
+        1 + rng.random(shared),
+        rng.normal(size=(shared, 2)) / 12,
+        np.full(2, 2.0),
+        np.arange(2.0),
+    )
+    root = np.eye(shared) + np.tril(rng.normal(size=(shared, shared))) / 5
+    marginal = Marginal(rng.normal(size=shared) / 3, root, rng.normal(size=shared) / 3, *shape)
+    terms = rng.integers(1 + 5 * shared, size=(3, 4))
+    hidden = Hidden(marginal, np.full(shared, 0.3), np.full(shared, -0.7), np.ones(shared), terms)
+    ends = np.unique([*rng.integers(core, size + 1, size=2), size])
+    levels = np.where(
+        np.arange(size) < core, np.arange(size), core + ends.searchsorted(range(size), "right")
+    )
+    is_link = (levels[:, None] > levels) & (rng.random((size, size)) < rng.choice([0, 0.5, 1]))
+    moving = np.flatnonzero(rng.random(is_link.sum()) < rng.choice([0, 0.5, 1]))
+    outputs = [
+        Output(
+            base * rng.normal(size=rows),
+            rng.normal(size=(rows, 2)) / 5,
+            rng.normal(size=(2, units)) / 9,
+        )
+        for rows, base in ((size, 0.2), (size, 0.2), (size, 0.2), (len(moving), 0))
+    ]
+    links = *np.nonzero(is_link), rng.normal(size=is_link.sum()) / 3, moving
+    place = *rng.normal(size=(2, size)) / 3, int(core), ends[ends > core]
+    return Triangular(hidden, *outputs, *place, *links, rng.permutation(n)), n
+
+
 def subspace(rng, n):
     start, size = [(0, n), (1, min(5, n - 1)), (n - 2, 2)][rng.integers(3)]
     basis = axes(rng, size, size - (n > 4))
@@ -124,6 +159,7 @@ EXAMPLES = {
     Stretch: lambda rng, n: (Stretch(axes(rng, n, 2), 0.5 + rng.random(2)), n),
     Subspace: subspace,
     Tanh: lambda rng, n: (Tanh(rng.normal(size=n) / 3), n),
+    Triangular: triangular,
     Warp: lambda rng, n: (Warp(rng.normal(size=n) / 4, 0.7 + rng.random(n) / 2), n),
 }
 

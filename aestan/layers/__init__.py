@@ -13,6 +13,7 @@ from aestan.layers.sparse import Sparse
 from aestan.layers.stretch import Stretch
 from aestan.layers.subspace import Subspace
 from aestan.layers.tanh import Tanh
+from aestan.layers.triangular import Triangular
 from aestan.layers.warp import Warp
 
 LAYERS: tuple[type[Layer], ...] = (
@@ -28,5 +29,6 @@ LAYERS: tuple[type[Layer], ...] = (
     Stretch,
     Subspace,
     Tanh,
+    Triangular,
     Warp,
 )

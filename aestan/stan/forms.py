@@ -46,6 +46,14 @@ FORMS = (
     Form("funnel", "centre width total_rates", "shift rates", "shared scales"),
     Form("neural", "bias total_rates", "inward shift rates", "shared"),
     Form("shrinkage", "powers slab precision pulls", "rates", "own partners shared"),
+    Form(
+        "triangular",
+        "shift origin slope sharpness rate low high total outer inner mean links centre offset",
+        "root bends knots outer_loads outer_code inner_loads inner_code mean_loads mean_code "
+        "drift_code factor top_loads dense link_loads",
+        "first second third fourth top_moving hubs moving parents "
+        "firsts counts widths offsets places",
+    ),
     Form("warp", "skew tails"),
 )
 

@@ -14,6 +14,8 @@ from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
 from aestan.layers import LAYERS
+from aestan.layers.hidden import Hidden, Output
+from aestan.layers.marginal import Marginal
 from aestan.layers.stack import Stack
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.regression import Regression
@@ -56,6 +58,9 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "training": (Training, "loss held_out"),
     "walk": (Walk, "points inv_metric step_size stream steps"),
     "stack": (Stack, "layers"),
+    "hidden": (Hidden, "marginal rate low high terms"),
+    "marginal": (Marginal, "shift root offset slope bends sharpness knots"),
+    "output": (Output, "base loads code"),
 } | {layer.kind: (layer, " ".join(layer.stored_as)) for layer in LAYERS}
 
 
