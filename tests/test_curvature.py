@@ -7,7 +7,7 @@ from support import chains, loaded
 
 import aestan
 from aestan.autoencoder.misfit import Presamples
-from aestan.layers import Conditional, Coupled, Dense, Differences, Funnel, Shrinkage, Sparse
+from aestan.layers import Conditional, Coupled, Differences, Funnel, Shrinkage, Sparse, Triangular
 from aestan.layers.stack import Stack
 from aestan.learning.bases import sparse_basis
 from aestan.learning.centring import centring
@@ -236,7 +236,7 @@ def judged(draws_of, problem):
 
 @pytest.mark.parametrize(
     ("number", "layer"),
-    [(301, Sparse), (302, Differences), (304, Sparse), (307, Dense), (308, Shrinkage)],
+    [(301, Triangular), (302, Differences), (304, Sparse), (307, Triangular), (308, Shrinkage)],
 )
 def test_a_stiff_model_is_sampled_exactly_and_in_few_steps(write, number, layer):
     problem = generate(number)

@@ -10,11 +10,12 @@ from scipy.stats import norm
 from support import chains, loaded, matches, told
 
 import aestan
-from aestan.layers import Conditional, Funnel, Subspace
+from aestan.layers import Conditional, Coupled, Funnel, Subspace
 from aestan.learning import planning, stacks
 from aestan.learning.funnel import learned_funnel
 from aestan.learning.hierarchy import Hierarchy, hierarchy
 from aestan.output.export import exported_program
+from aestan.pipeline import stages
 from aestan.sampling.target import Target
 
 CENTRED = """
@@ -140,12 +141,12 @@ def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatc
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 def test_a_given_size_keeps_the_funnel(write):
     fit = aestan.fit(write(CENTRED), DATA, latent=5, seed=1)
-    assert re.search("size 5; linear, .*Keras.* local scales follow", told(fit))
+    assert re.search("size 5; linear, .*Keras.* the effects follow", told(fit))
     assert fit_is_exact(fit)
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_a_program_without_the_volume_term_is_dropped(write, monkeypatch):
+def test_a_program_without_the_volume_term_is_dropped(write, monkeypatch, closed_forms):
     for layer in (Conditional, Funnel):
         monkeypatch.setattr(layer, "log_jacobian", lambda *_: 0.0)
     assert "its density differs" in str(aestan.fit(write(CENTRED), DATA, seed=1))
@@ -157,7 +158,7 @@ def test_it_is_resumed_and_exported_with_its_funnel(write, folder):
     aestan.fit(model, DATA, draws=300, output=output, seed=1)
     aestan.resume(output, draws=1500, data=DATA)
     fit = aestan.load(output)
-    assert "local scales follow" in str(fit)
+    assert "the effects follow" in str(fit)
     assert fit_is_exact(fit)
 
     text = exported_program(fit._record, loaded(model, DATA)[0].program)
@@ -175,9 +176,17 @@ def test_neals_funnel_is_right_or_fails_aloud(write, seed):
 
 
 @pytest.fixture
-def only_coupled(monkeypatch):
-    """Without the cheaper layers from curvature, which would do for these effects."""
-    monkeypatch.setattr(stacks, "independent_effects", lambda *_: None)
+def first_run_diverges(monkeypatch):
+    """On any path, as it does on some where a scale's neck is deep."""
+    verdicts, check = [], stages.check
+
+    def checked(*arguments):
+        verdicts.append(verdict := check(*arguments))
+        if len(verdicts) == 1:
+            verdict.divergences, verdict.diverged_often, verdict.failures = 50, True, ["diverged"]
+        return verdict
+
+    monkeypatch.setattr(stages, "check", checked)
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -188,19 +197,19 @@ def test_a_deep_funnel_of_crossed_effects_is_exact(write):
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_crossed_effects_are_whitened_together_as_a_fallback(write, engine, only_coupled):
+def test_crossed_effects_are_whitened_together_as_a_fallback(write, engine, first_run_diverges):
     fit = aestan.fit(write(CROSSED), TABLE, engine=engine, seed=1)
-    assert "whitened together" in str(fit)
+    assert fit._record.plan.stack.has(Coupled)
     assert fit.ok
     assert crossed_is_exact(partial(chains, fit))
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_a_coupled_funnel_is_resumed_and_exported(write, folder, only_coupled):
+def test_a_coupled_funnel_is_resumed_and_exported(write, folder, first_run_diverges):
     model, output = write(CROSSED), folder / "fit.nc"
     aestan.fit(model, TABLE, output=output, seed=2)
     fit = aestan.resume(output, draws=1000, data=TABLE)
-    assert "whitened together" in str(fit)
+    assert fit._record.plan.stack.has(Coupled)
     assert crossed_is_exact(partial(chains, fit))
 
     text = exported_program(fit._record, loaded(model, TABLE)[0].program)
@@ -242,7 +251,7 @@ def test_a_regression_with_group_effects_is_folded_and_straightened(write, engin
     y = X @ rng.normal(size=12) + rng.normal(0, 0.4, 40)[group] + rng.normal(size=80)
     data = {"N": 80, "K": 12, "J": 40, "X": X, "group": group + 1, "y": y}
     fit = aestan.fit(model, data, engine=engine, seed=1)
-    assert "local scales follow the shared parameters; beta is folded" in told(fit)
+    assert "set their curvature; beta is folded" in told(fit)
     assert fit._record.state.planned_reduction.has(Subspace)
 
     design, tau = np.hstack([X, np.eye(40)[group]]), np.exp(np.linspace(-5, 2, 300))[:, None]

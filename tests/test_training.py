@@ -43,7 +43,7 @@ def test_trained_layers_straighten_a_ridge_for_draws_that_they_never_saw():
 
 
 @pytest.mark.parametrize(("share", "trains"), [(1e-3, False), (1e6, True)])
-def test_training_waits_for_a_budget(write, monkeypatch, share, trains):
+def test_training_waits_for_a_budget(write, monkeypatch, closed_forms, share, trains):
     problem, starts = loaded(write(RIDGE))
     asked = []
     monkeypatch.setattr("aestan.learning.rounds._SHARE", share)

@@ -29,6 +29,7 @@ _SHORTEST_STAY, _MOST_STAYS = 10, 100
 _RANKED, _BRIEF = 500, 0.015  # a visit as brief as this share does not widen the draws' range
 _UNUSUAL, _MARGIN = 0.2, 0.05  # of that range, and of the whole one
 _TYPICAL, _MOST_SUSPECTS, _STEPS = 100, 10, 9
+_SLIGHT = 7.0  # in log density: a thousandth
 VALLEY, _DIP = 2.0, 0.2  # in log density; the second is for a stay that is far from all draws
 
 
@@ -94,7 +95,12 @@ def cut_off(earlier: Array, draws: Array, density: Callable[[Array], Array]) -> 
     heights = density(np.concatenate(ways)).reshape(_STEPS, 2, -1)
     lowest = np.nan_to_num(heights, nan=-np.inf).min(axis=0)
     has_valley = (lowest < heights[[0, -1]].min(axis=0) - depth).any(axis=0)
-    return suspects[has_valley], is_high[has_valley]
+    # Among many values any stay looks high. One that gains much if only its unusual values are
+    # put back is a slight variant of the draws' own mode, as an outlier under heavy tails makes.
+    is_odd, drawn = unusual[suspects], earlier[suspects, 1]
+    kept, put_back = (density(np.where(is_odd, at, drawn)) for at in (medians[suspects], centre))
+    counts = has_valley & ~(is_high & (put_back > kept + _SLIGHT))
+    return suspects[counts], is_high[counts]
 
 
 def _is_cut_off(draws: Array, centre: Array, place: Array) -> Array:

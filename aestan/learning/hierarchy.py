@@ -1,6 +1,7 @@
 """Which parameters are shared and which are local, as far as their declarations tell."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from aestan.stan.constraints import free_size
 
 _LARGEST_SHARED = 10
 _MOST_SHARED = 24
+_FREE = ("real", "vector", "row_vector", "matrix", "sum_to_zero_vector")
 
 
 @dataclass(frozen=True)
@@ -23,16 +25,44 @@ class Hierarchy:
     positive: list[slice]  # those of the groups that are
 
 
-def hierarchy(target: Target) -> Hierarchy:
-    """Scalars, and short vectors with a lower bound, are shared and may be gauges.
+@dataclass(frozen=True)
+class Variable:
+    span: slice  # in u
+    is_constrained: bool
 
-    Other vectors are shared if they are far shorter than the longest. The rest is local.
-    """
+    @property
+    def size(self) -> int:
+        return int(self.span.stop - self.span.start)
+
+
+def variables(target: Target) -> list[Variable]:
+    """The parameters that are not empty, or none if their sizes cannot be told."""
+    declared, sizes = target.problem.program.declarations("parameters"), _sizes(target)
+    return [
+        Variable(
+            slice(end - size, end),
+            found.type.base not in _FREE or bool(found.type.bounds.keys() & {"lower", "upper"}),
+        )
+        for found, size, end in zip(declared, sizes, accumulate(sizes), strict=False)
+        if size
+    ]
+
+
+def _sizes(target: Target) -> list[int]:
     declared = target.problem.program.declarations("parameters")
     sizes = target.problem.constants.integers([free_size(found.type) for found in declared]) or []
     if sizes and target.regression:
         at = [found.name for found in declared].index(target.regression.coefficients)
         sizes[at] -= target.parameters - target.dimension
+    return sizes
+
+
+def hierarchy(target: Target) -> Hierarchy:
+    """Scalars, and short vectors with a lower bound, are shared and may be gauges.
+
+    Other vectors are shared if they are far shorter than the longest. The rest is local.
+    """
+    declared, sizes = target.problem.program.declarations("parameters"), _sizes(target)
     ends = np.cumsum(sizes, dtype=int)
     shared: list[int] = []
     scales: list[int] = []

@@ -33,6 +33,7 @@ _SCREENED_SIZES = 3
 _WORTHWHILE = 1.3  # how much cheaper an effective draw must be for `latent` to be chosen
 _KERAS_SHARE = 0.05
 _FAR_BETTER = 0.7
+_EXACT = 1e-3  # misfit per value
 
 
 def plan_auto(target: Target, pre: Presampled, settings: Settings) -> Plan:
@@ -80,21 +81,24 @@ def plan_paper(target: Target, pre: Presampled, settings: Settings) -> Plan:
 
 
 def plan_coupled(target: Target, pre: Presampled, settings: Settings, reason: str) -> Plan | None:
-    """With the costly kind of funnel, if that fits the pre-samples far better than any other."""
-    held_out = pre.samples.split()[1]
+    """With the costly kind of funnel, if that is exact or fits far better than any other."""
+    held_out, parts = pre.samples.split()[1], hierarchy(target)
     try:
         with np.errstate(all="ignore"):
-            if not (later := coupled_effects(target.probe, pre.samples, hierarchy(target))):
+            if not (later := coupled_effects(target.probe, pre.samples, parts)):
                 return None
             free = replace(settings, latent=None)
             own, rival = (_Learner(target, pre, free, layers) for layers in (later, None))
             gaps = [
                 misfit.misfit_in(one.best.whole() + one.later, held_out) for one in (own, rival)
             ]
+            seen = held_out.behind(later)
+            own_gaps = np.delete(seen.points + seen.gradients, parts.shared, axis=1).var(axis=0)
     except np.linalg.LinAlgError:  # the weights overflow where the posterior is of another form
         return None
     reason = f"{reason}, so the group effects are whitened together"
-    return own.full(reason) if gaps[0] < _FAR_BETTER * gaps[1] else None
+    is_exact = own_gaps.mean() < _EXACT
+    return own.full(reason) if is_exact or gaps[0] < _FAR_BETTER * gaps[1] else None
 
 
 def surface(decode: Network) -> Stack:

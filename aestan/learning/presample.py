@@ -1,7 +1,8 @@
 """Pre-sampling: short, shallow runs of Stan, each in coordinates learned from those before."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain, islice
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.layers.stack import Stack
 from aestan.learning.descent import Window, descent
+from aestan.learning.hierarchy import variables
 from aestan.learning.probing import probed, whitener_for
 from aestan.learning.rounds import (
     APART,
@@ -30,6 +32,9 @@ from aestan.sampling.target import Target
 # Draws over all chains, each time followed by new coordinates.
 _ROUNDS = (120, 240, 400, 480, 600)
 _GAUSSIAN = 0.05  # a misfit per dimension below this leaves nothing to learn
+_EARLY_WINDOWS = 4  # Newton's method does the rest of the way
+_FEW_STEPS = 150  # per effective draw: four times what a round shows for a normal
+_DIVERGING = 0.15  # share of a round's draws, which shorter steps can still mend
 _SHORTCUT_WINDOWS = 4, 6
 _FAR_CHEAPER = 10.0
 _DEEP = 40  # steps per draw
@@ -42,27 +47,71 @@ def presample(
     """`seen` is given each round's draws, as (chains, draws, u)."""
     rounds = Rounds(target, settings, seen)
     wanted = settings.latent or target.parameters // 10 * settings.approximate
-    best = _closed_forms(rounds, starts, fewest=3 * min(wanted, target.dimension))
-    return rounds.result(best if settings.approximate else trained(rounds, best))
+    fewest = 3 * min(wanted, target.dimension)
+    windows = _charged(rounds, descent(target, starts, settings))
+    early = list(islice(windows, _EARLY_WINDOWS))
+    first = None if settings.approximate else _in_general_layer(rounds, early[-1], fewest)
+    if first and _is_good(rounds, first):
+        return rounds.result(first)
+    rounds.cheapest_kept = first
+    best = _closed_forms(rounds, chain(early, windows), fewest)
+    best = best if settings.approximate else trained(rounds, best)
+    return rounds.result(min(filter(None, [best, first]), key=_expected_price))
 
 
-def _closed_forms(rounds: Rounds, starts: Array, fewest: int) -> Round:
-    target = rounds.target
-    for number, window in enumerate(descent(target, starts, rounds.settings)):
-        price = window.walk.steps * cost.gradient_seconds(target)
-        rounds.spent += len(window.samples) * price
+def _charged(rounds: Rounds, windows: Iterator[Window]) -> Iterator[Window]:
+    for window in windows:
+        rounds.spent += len(window.samples) * _price(rounds.target, window)
+        yield window
+
+
+def _in_general_layer(rounds: Rounds, window: Window, fewest: int) -> Round | None:
+    if len(variables(rounds.target)) < 2:
+        return None
+    from aestan.learning.general.learner import general  # which imports SciPy's sparse matrices
+
+    if not (last := general(rounds, window)):
+        return None
+    _as_plain(rounds, window)
+    if (lacking := fewest - len(last.samples)) > 0:
+        new = rounds.again(last, lacking)
+        return replace(new, samples=last.samples.followed_by(new.samples))
+    return last
+
+
+def _is_good(rounds: Rounds, found: Round) -> bool:
+    """Whether no other learner could repay its own rounds, which begin at plain Stan's price."""
+    if found.rhat >= APART or found.diverged >= _DIVERGING:
+        return False
+    main_run = rounds.settings.chains * rounds.settings.transitions * found.effective_price
+    return found.walk.steps * found.slowness < _FEW_STEPS or main_run < rounds.plain_seconds
+
+
+def _expected_price(found: Round) -> tuple[bool, float]:
+    """Chains that have met come first. Divergences will call for shorter steps."""
+    return found.rhat >= SETTLED, found.effective_price * (1 + 3 * found.diverged / _DIVERGING)
+
+
+def _as_plain(rounds: Rounds, window: Window) -> Round:
+    """The window as a round in plain Stan's coordinates, from which that is priced."""
+    price, coordinates = _price(rounds.target, window), misfit.diagonal(window.samples)
+    plain = judged(window.samples, window.draws, window.walk, price, coordinates, Stack())
+    rounds.predict_plain(plain, window.depth)
+    return plain
+
+
+def _closed_forms(rounds: Rounds, windows: Iterator[Window], fewest: int) -> Round:
+    for number, window in enumerate(windows):
         # Later windows are deep, and cost more than all that follows them if probing works.
-        if number in _SHORTCUT_WINDOWS and _is_costly(target, window):
-            coordinates = misfit.diagonal(window.samples)
-            rival = judged(window.samples, window.draws, window.walk, price, coordinates, Stack())
-            rounds.predict_plain(rival, window.depth)
+        if number in _SHORTCUT_WINDOWS and _is_costly(rounds.target, window):
+            rival = _as_plain(rounds, window)
             whitener = whitener_for(rounds, rival, is_first=True) if rival.rhat > APART else None
             if found := whitener and probed(rounds, whitener, rival, fewest):
                 rounds.witness(window.dropped)
                 return found
     rounds.witness(window.dropped)
     last, kept = _in_rounds(rounds, window, fewest), rounds.cheapest_kept
-    # Curvature that fell short of its own bar may still be the best there is.
+    # Layers from curvature that were not good enough to end the search may still be the best.
     if last.rhat >= SETTLED and kept and kept.effective_price < last.effective_price:
         new = rounds.again(kept, _ROUNDS[-1])
         return replace(new, samples=kept.samples.followed_by(new.samples))
@@ -108,6 +157,10 @@ def _is_outdone(rounds: Rounds, new: Round, number: int) -> bool:
 
 
 def _is_costly(target: Target, window: Window) -> bool:
-    steps = window.walk.steps
-    seconds = len(window.samples) * steps * cost.gradient_seconds(target)
-    return not window.has_arrived and steps > _DEEP and seconds > _WORTH_A_SHORTCUT
+    seconds = len(window.samples) * _price(target, window)
+    return not window.has_arrived and window.walk.steps > _DEEP and seconds > _WORTH_A_SHORTCUT
+
+
+def _price(target: Target, window: Window) -> float:
+    """Of one draw."""
+    return window.walk.steps * cost.gradient_seconds(target)

@@ -55,6 +55,7 @@ class Rounds:
     def __init__(self, target: Target, settings: Settings, seen: Callable[[Array], None]) -> None:
         self.target, self.settings, self._seen = target, settings, seen
         self.spent, self.plain_seconds = 0.0, np.inf
+        self._price = cost.gradient_seconds(target)
         self.cheapest_kept: Round | None = None
         self.latest: tuple[Stack, Model]  # of the last round, once there is one
 
@@ -75,7 +76,7 @@ class Rounds:
             self._seen(draws)
 
     def probe(self, points: Array) -> Evaluation:
-        self.spent += len(points) * cost.gradient_seconds(self.target)
+        self.spent += len(points) * self._price
         return self.target.probe(points)
 
     def run(
@@ -100,6 +101,13 @@ class Rounds:
         walk = replace(walk, points=points[:, -1])
         found = judged(fresh, np.concatenate([points, density], 2), walk, price, coordinates, later)
         return replace(found, diverged=float(blocks[-1].stats[..., DIVERGING].mean()))
+
+    def run_whitened(self, later: Stack, walk: Walk, total: int, depth: int) -> Round:
+        """In layers that need no help from draws."""
+        size = self.target.dimension
+        unit = Coordinates(np.zeros(size), np.ones(size), np.zeros((size, 0)), np.zeros(0))
+        walk = replace(walk, step_size=np.full(len(walk.points), 1.3 * size**-0.25))
+        return self.run(unit, later, walk, total, depth)
 
     def again(self, last: Round, total: int) -> Round:
         new = self.run(last.coordinates, last.later, last.walk, total, FIRST_DEPTH)

@@ -72,8 +72,8 @@ class Sparsity:
         return precision[len(self.rows) :]
 
 
-def find_sparsity(probe: Probe, groups: list[slice]) -> Sparsity | None:
-    """By one gradient per value. A few gradients suffice to see that a Hessian is dense."""
+def find_sparsity(probe: Probe, groups: list[slice], most: float | None = None) -> Sparsity | None:
+    """By one gradient per value. A few suffice to see that columns have over `most` entries."""
     local, spread = probe.local, probe.spread[probe.local]
     size, (ties, tied) = len(local), _ties(probe, groups)
     order, chunk = generator(0, "sparsity").permutation(size), max(1, _CHUNK_ENTRIES // size)
@@ -88,9 +88,9 @@ def find_sparsity(probe: Probe, groups: list[slice]) -> Sparsity | None:
         rows.append(others)
         columns.append(own[at])
         done += len(own)
-        if sum(map(len, rows)) > done * min(_FULLEST * size, _MOST_PER_COLUMN) + 5 * size:
+        if sum(map(len, rows)) > done * (most or min(_FULLEST * size, _MOST_PER_COLUMN)) + 5 * size:
             return None
-    return _coloured(np.concatenate(rows), np.concatenate(columns), ties)
+    return coloured(np.concatenate(rows), np.concatenate(columns), ties)
 
 
 def _entries(couplings: Array, is_long: Array) -> tuple[Array, ...]:
@@ -124,7 +124,7 @@ def _ties(probe: Probe, groups: list[slice]) -> tuple[Array, Array]:
     return np.reshape(ties, (-1, len(probe.local))).T * 1.0, np.array(tied)
 
 
-def _coloured(rows: Array, columns: Array, ties: Array) -> Sparsity:
+def coloured(rows: Array, columns: Array, ties: Array) -> Sparsity:
     """Each entry is read from the fuller of its two columns, so a full row costs one colour."""
     size = len(ties)
     pattern = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))

@@ -16,11 +16,11 @@ from aestan.engines.base import ChainDied
 from aestan.layers.stack import Stack
 from aestan.learning.descent import descent
 from aestan.sampling.target import BadRewrite, Target
-from aestan.sampling.walk import Walk
+from aestan.sampling.walk import METRIC_WARMUP, Walk
 
 _FOLLOWED = 4  # chains of each kind
 _LEGS = (10, 20, 20)  # draws
-_DEPTH, _SCALING_DRAWS, _STREAM = 7, 200, 8000
+_DEPTH, _WARMUP_DEPTH, _SCALING_DRAWS, _STREAM = 7, 9, 200, 8000
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,15 @@ class Evidence:
     def other_mode(self, stays: Array) -> str | None:
         """What to tell the user, if any of these stays lies in a mode that the draws lack."""
         high, low = self._cut_off(stays)
-        lower: list[Array] = []
+        resting = low[:0]
         for stay in low[:_FOLLOWED]:
             risen, resting = self._climbed(stay)
-            high, lower = np.concatenate([high, risen]), [*lower, *resting]
+            high = np.concatenate([high, risen])
+            if len(resting):
+                break
         if len(high) and self._stays_away(high[-_FOLLOWED:]):
             return modes.MISSED_MODE
-        return modes.LOWER_MODE if lower else None
+        return modes.LOWER_MODE if len(resting) else None
 
     def _cut_off(self, stays: Array) -> tuple[Array, Array]:
         """Those as high as the draws, and the lower ones."""
@@ -55,7 +57,11 @@ class Evidence:
             for window in descent(self.target, stay[1:], self.settings):
                 high, low = self._cut_off(modes.stays(window.draws)[-1:])
                 if not len(low):
-                    break
+                    return high, low
+            # A slow ridge looks like rest, so Stan's own warm-up has the last word.
+            depth = min(_WARMUP_DEPTH, self.settings.max_depth)
+            run = window.walk.warm_up(self.target.base.model, METRIC_WARMUP, depth, 0.8)
+            high, low = self._cut_off(modes.stays(run.points)[-1:])
         return high, low
 
     def _stays_away(self, stays: Array) -> bool:

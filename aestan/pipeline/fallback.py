@@ -109,9 +109,9 @@ def _shorter_steps(run: Outcome) -> Plan:
 
 
 def _shortest_steps(run: Outcome) -> Plan | None:
-    """If that takes under half of plain Stan's time."""
+    """If that takes less than plain Stan, which would be next."""
     delta = max(run.plan.adapt_delta, run.settings.adapt_delta)
-    if delta >= _LAST_DELTA or 2 * _LAST_STEPS * run.seconds > run.pre.plain_seconds:
+    if delta >= _LAST_DELTA or _LAST_STEPS * run.seconds > run.pre.plain_seconds:
         return None
     return replace(_shorter_steps(run), adapt_delta=_LAST_DELTA)
 

@@ -51,8 +51,9 @@ class Walk:
         Gaussian the acceptance is 2Φ(−c·step²), which gives the next step size directly.
         """
         chains = self.draw(sampler, draws, depth)
-        # Stan's warm-up ends above the acceptance that it aims at, and users count on that.
-        acceptance = delta + (1 - delta) / 4
+        # Stan's warm-up ends above the acceptance that it aims at, and users count on that. It
+        # overshoots most in few dimensions, where one transition says little of the next.
+        acceptance = delta + (1 - delta) * max(0.25, 0.7 * self.points.shape[1] ** -0.2)
         seen = np.clip(np.nan_to_num(chains.stats[..., ACCEPTANCE]).mean(axis=1), 0.01, 0.9995)
         quantile = NormalDist().inv_cdf
         factor = np.clip(np.sqrt(quantile(acceptance / 2) / quantile(seen.mean() / 2)), 0.4, 2)

@@ -1,0 +1,87 @@
+"""Fitting the layer at ever more values of t, chosen where it is worst."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.layers import Triangular
+from aestan.layers.marginal import Marginal
+from aestan.layers.stack import Stack
+from aestan.learning.curvature import behind
+from aestan.learning.general import limits
+from aestan.learning.general.correction import corrected
+from aestan.learning.general.interpolation import Interpolation, interpolated
+from aestan.learning.general.laplace import Conditionals, conditionals
+from aestan.learning.general.structure import Structure
+
+
+class Fitter:
+    """Keeps every point that it has found, for each later fit."""
+
+    def __init__(self, structure: Structure, found: Conditionals, rng: np.random.Generator) -> None:
+        self._structure, self._found, self._rng = structure, found, rng
+        self._shared = len(structure.shared)
+        by_memory = limits.MOST_NUMBERS / (found.links[0].size + 3 * found.points[0].size)
+        by_gradients = limits.MOST_GRADIENTS / (2 * structure.hessians.colours + 10)
+        self._most_points = int(min(limits.MOST_POINTS, by_memory, by_gradients))
+
+        self.is_done, self._misfit = False, 0.0
+
+    def layer(self, marginal: Marginal, batches: int) -> Triangular:
+        """`is_done` then tells whether it predicted new points, or more would be too dear."""
+        fit = interpolated(self._structure, marginal, self._found, int(self._misfit > 0))
+        count = 10 + 5 * self._shared
+        for _ in range(batches):
+            # A fit that has no products yet gains much from them.
+            allowance = 1 if len(fit.layer.hidden.terms) > 1 else 4
+            error = self._add_points(fit.layer, count) / allowance
+            fit = interpolated(self._structure, marginal, self._found, 2)
+            count = min(held := len(self._found.heights), self._most_points - held)
+            self.is_done = (
+                error < limits.GOOD_FIT + limits.DROWNED * self._misfit or count < held / 4
+            )
+            if self.is_done:
+                break
+        layer, misfit = self._corrected(fit)
+        self._misfit = min(misfit, 1.0) * len(layer.centre)
+        self.is_done |= error < limits.GOOD_FIT + limits.DROWNED * self._misfit
+        return layer
+
+    def _corrected(self, fit: Interpolation) -> tuple[Triangular, float]:
+        """Again while that helps much. A correction that made things far worse is undone."""
+        earlier, last = fit.layer, np.inf
+        for _ in range(limits.CORRECTIONS):
+            layer, misfit = corrected(self._structure, fit, self._rng)
+            if misfit > 2 * last:
+                return earlier, last
+            if misfit < limits.NEARLY_GAUSSIAN or misfit > last / 2:
+                break
+            earlier, last, fit = fit.layer, misfit, replace(fit, layer=layer)
+        return layer, misfit
+
+    def move_to(self, marginal: Marginal, found: Conditionals) -> None:
+        """With these points, and without those that are now far out."""
+        z = marginal.unmixed(marginal.straightened(self._found.points[:, self._structure.shared]))
+        near = self._found[np.abs(z).max(axis=1) < limits.FARTHEST]
+        self._found = Conditionals.joined([near, found])
+
+    def _add_points(self, layer: Triangular, count: int) -> float:
+        """Half by chance, and half where the layer is worst. Returns its misfit at the former."""
+        shared, z = self._shared, np.zeros((limits.TRIED_PER_POINT * count, len(layer.places)))
+        widths = self._rng.uniform(*limits.WIDTHS, (len(z), 1))
+        z[:, :shared] = widths * self._rng.standard_normal((len(z), shared))
+        z = z[np.abs(z).max(axis=1) < limits.FARTHEST]
+        slopes = behind(self._structure.hessians.evaluate, Stack((layer,)))(z)[1][:, shared:]
+        # A chain soon turns back from a wall that is far out, and often meets one that is near.
+        harm = np.log(np.nan_to_num(np.vecdot(slopes, slopes))) - np.vecdot(z, z) / 4
+        harm[: count // 2] = np.inf
+        new = conditionals(
+            self._structure, layer.decode(z[np.argsort(-harm, kind="stable")[:count]])
+        )
+        top = max(new.heights.max(), self._found.heights.max())
+        is_near = new.heights > top - limits.WIDTHS[1] * (shared + limits.DEEPEST)
+        self._found = Conditionals.joined([self._found, new[is_near]])
+        modes: Array = new.points[: count // 2][is_near[: count // 2]]
+        errors = (layer.encode(modes)[:, shared:] ** 2).sum(axis=1)
+        return float(np.quantile(errors, 0.75)) if len(errors) else np.inf

@@ -1,0 +1,190 @@
+"""The marginal of t by Laplace's approximation: its peak, and its profile along each value.
+
+A profile reaches a scale's neck, where a few hundred draws never go.
+"""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.layers.marginal import Marginal
+from aestan.learning.curvature import unit_rows
+from aestan.learning.general import limits
+from aestan.learning.general.laplace import Conditionals, conditionals
+from aestan.learning.general.structure import Structure
+
+_SEARCHES, _LENGTHS, _FLATTEST = 25, np.array([3.0, 1, 0.3, 0.05]), 1.0  # curvature per stride²
+_RAY_POINTS, _RAY_STEP, _MOST_GROWTH = 8, 1.3, 2.5  # the step is in SDs of a normal
+_WAY, _ADJUSTMENTS, _LEAST_SLOPE, _MOST_LOWERED = 5, 6, 1e-3, 2.0
+_QUANTILES, _SHARPNESS, _GRID = np.arange(-3.0, 4), 2.0, 40
+
+
+@dataclass(frozen=True)
+class Peak:
+    at: Conditionals  # one row
+    precision: Array  # of t
+    leans: Array  # of u along each value of t
+
+
+def find_peak(structure: Structure, starts: Array) -> Peak | None:
+    """By Newton's method on differences, from the best of these points."""
+    shared, stride, reach = structure.shared, structure.stride, structure.sd
+    tried, peak = conditionals(structure, starts), None
+    here, leans = tried.highest, unit_rows(starts.shape[1], shared)
+    for _ in range(_SEARCHES if np.isfinite(here.heights[0]) else 0):
+        moves = reach[:, None] * leans
+        around = conditionals(structure, here.points + np.vstack([moves, -moves]))
+        if not (is_found := np.isfinite(around.heights).reshape(2, -1).all(axis=0)).all():
+            reach = np.where(is_found, reach, reach / 4)
+            continue
+        up, down = around[: len(shared)], around[len(shared) :]
+        leans = (up.points - down.points) / (2 * reach[:, None])
+        slope = (up.heights - down.heights) / (2 * reach)
+        curve = (down.slopes - up.slopes) / (2 * reach[:, None])
+        np.fill_diagonal(curve, (2 * here.heights - up.heights - down.heights) / reach**2)
+        sizes, axes = np.linalg.eigh((curve + curve.T) / 2 * np.outer(stride, stride))
+        precision = axes * np.maximum(np.abs(sizes), _FLATTEST) @ axes.T / np.outer(stride, stride)
+        peak, step = Peak(here, precision, leans), np.linalg.solve(precision, slope)
+        last, reach = reach, np.minimum(precision.diagonal() ** -0.5, stride / 2)
+        if step @ slope < 0.5 and (last < 4 * reach).all():
+            break
+        step /= max(1, np.abs(step / stride).max())
+        tried = conditionals(
+            structure, _from(structure, here.points, np.outer(_LENGTHS, step), leans)
+        )
+        tried = Conditionals.joined([tried, around])
+        if tried.heights.max() <= here.heights[0]:
+            break
+        here = tried.highest
+    return peak
+
+
+def centre_of(structure: Structure, draws: Array) -> Peak | None:
+    """What stands for the peak once there are draws."""
+    shared, point = structure.shared, draws.mean(axis=0)
+    t = draws[:, shared] - point[shared]
+    nearest = draws[np.vecdot(t, t / t.var(axis=0)).argmin()]
+    at = conditionals(structure, _higher(structure, point[None], nearest[None]))
+    precision = np.linalg.inv(t.T @ t / len(t))
+    return (
+        Peak(at, precision, precision @ t.T @ (draws - point) / len(t))
+        if np.isfinite(at.heights[0])
+        else None
+    )
+
+
+def profiled(structure: Structure, peak: Peak) -> tuple[Marginal, Conditionals]:
+    """The layer that makes t nearly standard normal, and the points on the way."""
+    count, top = len(structure.shared), peak.at.heights[0]
+    axes, sides = np.tile(np.arange(count), 2), np.repeat([1.0, -1.0], count)
+    conditional_sd = peak.precision.diagonal() ** -0.5
+    steps = np.minimum(_RAY_STEP * conditional_sd, structure.stride)[axes]
+    ends, leans = np.tile(peak.at.points, (2 * count, 1)), peak.leans[axes] * sides[:, None]
+    distances, radii = np.zeros((2, 2 * count))
+    going, found = np.arange(2 * count), [peak.at]
+    profiles = [[(0.0, top)] for _ in range(count)]
+    for _ in range(_RAY_POINTS):
+        onward = ends[going] + steps[going, None] * leans[going]
+        new = conditionals(structure, _higher(structure, onward, ends[going]))
+        radius = np.sqrt(2 * np.maximum(top - new.heights, 0))
+        # A step that went over a wall tells little of where that is.
+        is_near = radius < radii[going] + 3 * _RAY_STEP
+        steps[going[~is_near]] /= 3
+        moved, new, radius = going[is_near], new[is_near], radius[is_near]
+        leans[moved] = (new.points - ends[moved]) / steps[moved, None]
+        ends[moved], distances[moved] = new.points, distances[moved] + steps[moved]
+        steps[moved] *= _RAY_STEP / np.maximum(radius - radii[moved], _RAY_STEP / _MOST_GROWTH)
+        radii[moved] = radius
+        found.append(new)
+        for ray, height in zip(moved, new.heights, strict=True):
+            profiles[axes[ray]].append((sides[ray] * distances[ray], height))
+        if not len(going := np.flatnonzero(radii < np.sqrt(2 * limits.DEEPEST) - _RAY_STEP / 3)):
+            break
+    covariance = np.linalg.inv(peak.precision)
+    sd = np.sqrt(covariance.diagonal())
+    quantiles = [
+        _quantiles(np.array(sorted(one)), s)
+        for one, s in zip(profiles, conditional_sd, strict=True)
+    ]
+    # Given the others, a value has less than its whole spread.
+    places = peak.at.points[0, structure.shared, None] + (sd / conditional_sd)[:, None] * quantiles
+    root = np.linalg.cholesky(covariance / np.outer(sd, sd))
+    return _through(places, root), Conditionals.joined(found)
+
+
+def leads_to_peak(structure: Structure, peak: Peak, points: Array) -> Array:
+    """Whether each point is in the peak's basin: by a straight way in t, or else by a search."""
+    shared, goal = structure.shared, peak.at.points[0]
+    first = found = conditionals(structure, points)
+    highest, is_led = found.heights, np.isfinite(found.heights)
+    for left in range(_WAY, 0, -1):
+        onward = found.points.copy()
+        onward[:, shared] += (goal - onward)[:, shared] / left
+        found = conditionals(structure, onward)
+        is_led &= found.heights > np.minimum(highest, peak.at.heights) - limits.VALLEY
+        highest = np.maximum(highest, found.heights)
+    for at in np.flatnonzero(~is_led):
+        if own := find_peak(structure, first.points[at, None]):
+            gap = (own.at.points[0] - goal)[shared]
+            is_led[at] = gap @ peak.precision @ gap < len(shared) + 2 * limits.DEEPEST
+    # Given t, x may have several modes too.
+    ends, halfway = (
+        structure.hessians.evaluate(x)[0] for x in (found.points, (found.points + goal) / 2)
+    )
+    return is_led & ~(halfway < ends - limits.VALLEY)
+
+
+def _from(structure: Structure, point: Array, moves: Array, leans: Array) -> Array:
+    return _higher(structure, point + moves @ leans, np.tile(point, (len(moves), 1)))
+
+
+def _higher(structure: Structure, guesses: Array, earlier: Array) -> Array:
+    """Each guess, or the earlier x at its t where that has the higher density."""
+    earlier = earlier.copy()
+    earlier[:, structure.shared] = guesses[:, structure.shared]
+    own, rival = (
+        np.nan_to_num(structure.hessians.evaluate(one)[0], nan=-np.inf)
+        for one in (guesses, earlier)
+    )
+    return np.where((own >= rival)[:, None], guesses, earlier)
+
+
+def _quantiles(profile: Array, sd: float) -> Array:
+    """Of a density that is known at a few places, between which it is like a normal's."""
+    places, heights = profile.T
+    if not 0 < (best := heights.argmax()) < len(places) - 1:
+        return places[best] + sd * _QUANTILES
+    parabola = np.polyfit(
+        places[best - 1 : best + 2], heights[best - 1 : best + 2] - heights[best], 2
+    )
+    summit = -parabola[1] / (2 * parabola[0])
+    drops = np.polyval(parabola, summit) + heights[best] - heights
+    radii = np.maximum.accumulate(np.sign(places - summit) * np.sqrt(2 * np.maximum(drops, 0)))
+    beyond = [
+        places[end] + places[end] - places[end + inward] for end, inward in ((0, 1), (-1, -1))
+    ]
+    knots = np.array([beyond[0], *places, beyond[1]])
+    radii = np.array([2 * radii[0] - radii[1] - 0.5, *radii, 2 * radii[-1] - radii[-2] + 0.5])
+    grid = np.interp(np.linspace(0, len(knots) - 1, _GRID * len(knots)), range(len(knots)), knots)
+    masses = np.exp(-(np.interp(grid, knots, radii) ** 2) / 2) * np.gradient(grid)
+    shares = (masses.cumsum() - masses / 2) / masses.sum()
+    return np.interp([NormalDist().cdf(w) for w in _QUANTILES], shares, grid)
+
+
+def _through(places: Array, root: Array) -> Marginal:
+    """The map that takes each of `_QUANTILES` near its place.
+
+    Smooth bends let a steep piece leak into its neighbours, so their slopes are lowered for it.
+    """
+    rises, origin = np.diff(places), np.zeros(len(places))
+    rises = np.maximum(rises, _LEAST_SLOPE * rises.max(axis=1, keepdims=True))
+    slopes, knots = rises / np.diff(_QUANTILES), _SHARPNESS * _QUANTILES[1:-1]
+    least = slopes / _MOST_LOWERED
+    for _ in range(_ADJUSTMENTS):
+        shape = slopes[:, 0], np.diff(slopes) / _SHARPNESS, np.full(len(knots), _SHARPNESS), knots
+        reached = Marginal(origin, root, origin, *shape).bent(_QUANTILES[:, None] + origin)[0].T
+        slopes = np.maximum(slopes * rises / np.diff(reached), least)
+    middle = len(_QUANTILES) // 2
+    return Marginal(origin, root, places[:, middle] - reached[:, middle], *shape)

@@ -1,0 +1,185 @@
+"""The general layer's learner: its sparse algebra, what it finds by probing, and whole fits."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from support import chains, loaded, matches, told
+
+import aestan
+from aestan.layers import Triangular
+from aestan.learning.general.cholesky import factors, ordered
+from aestan.learning.general.hessians import hessians_of
+from aestan.learning.general.laplace import conditionals
+from aestan.learning.general.profiles import find_peak, leads_to_peak, profiled
+from aestan.learning.general.structure import find_structure
+from aestan.learning.hierarchy import variables
+from aestan.sampling.target import Target
+
+pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+
+
+def random_precision(rng, size):
+    half = sparse.random_array((size, size), density=rng.choice([0.005, 0.02, 0.5]), rng=rng)
+    half = half.toarray()
+    half[: rng.integers(3)] = rng.random(size)
+    return half + half.T + np.diag((half + half.T).sum(axis=0) + rng.random(size) + 0.1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_sparse_hessian_is_read_factored_and_solved(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(2, 150)
+    precision, every = random_precision(rng, size), np.arange(size)
+    pattern, spared = sparse.csr_array(precision != 0), rng.random(size) < 0.05
+    found = hessians_of(lambda x: (0, -x @ precision), every, np.ones(size), pattern, spared)
+    assert set(every[spared]) <= set(found.places[: found.ordering.core])
+    points, right = rng.normal(size=(3, size)), rng.normal(size=(size, 3))
+    scales, entries = found.at(points, -points @ precision)
+    own, ordered_precision = (
+        factors(found.ordering, entries),
+        precision[np.ix_(*[found.places] * 2)],
+    )
+    solved = scales * own.solve(scales * right)
+    np.testing.assert_allclose(ordered_precision @ solved, right, atol=1e-6)
+    log_determinant = (np.log(own.pivots) - 2 * np.log(scales)).sum(axis=0)
+    np.testing.assert_allclose(log_determinant, np.linalg.slogdet(precision)[1], atol=1e-6)
+
+
+def test_a_matrix_that_is_not_positive_definite_is_loaded_and_one_with_a_nan_is_not_used():
+    ordering = ordered(sparse.csr_array(np.ones((2, 2), bool)), np.zeros(2, bool))
+    entries = np.zeros((ordering.entries, 3))
+    entries[:2], entries[ordering.entry(np.array(1), np.array(0))] = 1, [0.6, 1.5, np.nan]
+    np.testing.assert_allclose(factors(ordering, entries).pivots[0], [0.64, 0.875, np.nan])
+
+
+# Intercepts and slopes by group, with correlation tanh(r) and log SDs s. All are one posterior.
+SLOPES = """data { int J; matrix[J, 2] y; } parameters { %s }
+transformed parameters { %s }
+model { %s to_vector(y) ~ normal(to_vector(b), 0.7); }"""
+BOUND, FREE = "vector<lower=0>[2] sd; ", "vector[2] s; "
+ROOT = "matrix[2, 2] L = [[1, 0], [rho, sqrt(1 - rho^2)]]; "
+PRIOR = "sd ~ lognormal(0, 0.5); "
+CENTRED = "for (j in 1:J) b[j] ~ multi_normal([0, 0], quad_form_diag([[1, rho], [rho, 1]], sd));"
+SHIFTED = "matrix[J, 2] b = z * diag_pre_multiply(sd, L)';"
+SPELLINGS = {
+    "Cholesky factor": (
+        BOUND + "cholesky_factor_corr[2] L; matrix[J, 2] z;",
+        "real rho = L[2, 1]; " + SHIFTED,
+        PRIOR + "L ~ lkj_corr_cholesky(1); to_vector(z) ~ std_normal();",
+    ),
+    "no bounds": (
+        FREE + "real r; matrix[J, 2] z;",
+        "vector[2] sd = exp(s); real rho = tanh(r); " + ROOT + SHIFTED,
+        "s ~ normal(0, 0.5); target += log1m(rho^2); to_vector(z) ~ std_normal();",
+    ),
+    "centred": (BOUND + "real<lower=-1, upper=1> rho; matrix[J, 2] b;", "", PRIOR + CENTRED),
+    "centred, no bounds": (
+        "matrix[J, 2] b; real r; " + FREE,
+        "vector[2] sd = exp(s); real rho = tanh(r);",
+        "s ~ normal(0, 0.5); target += log1m(rho^2); " + CENTRED,
+    ),
+    "correlation matrix": (
+        BOUND + "corr_matrix[2] R; matrix[J, 2] b;",
+        "real rho = R[1, 2];",
+        PRIOR + CENTRED,
+    ),
+}
+
+
+def slopes_data(groups=60):
+    return {
+        "J": groups,
+        "y": np.random.default_rng(0).normal(size=(groups, 2)) @ [[1.5, 0.6], [0, 1]],
+    }
+
+
+def log_marginal(y, t):
+    """Of (s, r), with the effects integrated out."""
+    sd, rho = np.exp(t[:, :2]), np.tanh(t[:, 2])
+    covariance = sd[:, None] * sd[..., None] * (np.eye(2) + rho[:, None, None] * (1 - np.eye(2)))
+    covariance += 0.49 * np.eye(2)
+    fit = np.linalg.solve(covariance, y.T @ y).trace(axis1=1, axis2=2)
+    prior = np.log1p(-(rho**2)) - 2 * (t[:, :2] ** 2).sum(axis=1)
+    return prior - (fit + len(y) * np.linalg.slogdet(covariance)[1]) / 2
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_correlated_effects_are_exact_and_quick_in_any_spelling(spelling):
+    data = slopes_data()
+    fit = aestan.fit(SLOPES % SPELLINGS[spelling], data, seed=1)
+    assert fit.ok
+    assert "the effects follow" in told(fit)
+    record = fit._record
+    assert record.stats["n_steps"].sum() / record.verdict.ess_bulk < 60
+
+    axes = np.linspace(-0.6, 1.2, 40), np.linspace(-1, 1, 40), np.linspace(-1, 3, 60)
+    t = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+    weights, values = np.exp(log_marginal(data["y"], t)), np.c_[np.exp(t[:, :2]), np.tanh(t[:, 2])]
+    mean = np.average(values, 0, weights)
+    sd = np.sqrt(np.average((values - mean) ** 2, 0, weights))
+    draws = np.dstack([chains(fit, "sd"), chains(fit, "rho")])
+    assert matches(draws, mean, sd)
+    assert not matches(mean + 1.15 * (draws - mean), mean, sd)
+
+
+def structure_of(program, data):
+    problem, starts = loaded(program, data)
+    target, point = Target(problem, starts.shape[1]), starts[0] / 4
+    return find_structure(target.probe, point, np.full(len(point), 0.3), variables(target)), point
+
+
+def test_laplaces_marginal_is_exact_for_gaussian_effects():
+    data = slopes_data()
+    structure, point = structure_of(SLOPES % SPELLINGS["no bounds"], data)
+    assert structure.shared.tolist() == [0, 1, 2]
+    points = point + np.random.default_rng(0).normal(0, 0.5, (5, len(point)))
+    heights = conditionals(structure, points).heights
+    assert np.ptp(heights - log_marginal(data["y"], points[:, :3])) < 1e-5
+
+
+def test_forty_scales_are_shared_and_their_effects_are_not():
+    program = """data { matrix[40, 30] y; } parameters { real m; vector[40] s; matrix[40, 30] b; }
+    model {
+      m ~ normal(0, 5); s ~ std_normal();
+      for (k in 1:40) { b[k] ~ normal(m, exp(s[k])); y[k] ~ normal(b[k], 1); }
+    }"""
+    structure, _ = structure_of(program, {"y": np.random.default_rng(0).normal(size=(40, 30))})
+    assert len(structure.shared) > 30
+    assert structure.shared.max() <= 40
+
+
+def test_a_gaussian_has_nothing_to_follow():
+    program = "parameters { real m; vector[80] b; } model { m ~ normal(0, 5); b ~ normal(m, 1); }"
+    assert structure_of(program, {})[0] is None
+
+
+GROUPS = """data { int J; vector[J] y; } parameters { real<lower=0> tau; vector[J] z; }
+model { %s z ~ std_normal(); y ~ normal(tau * z, 1); }"""
+
+
+def test_the_profile_reaches_a_neck_that_holds_one_draw_in_a_thousand():
+    y = np.random.default_rng(0).normal(size=70)
+    data = {"J": 70, "y": 1.1 * y / np.sqrt((y**2).mean())}
+    structure, point = structure_of(GROUPS % "tau ~ std_normal();", data)
+    marginal, _ = profiled(structure, find_peak(structure, point[None]))
+    t = np.linspace(-14, 2, 4000)
+    variance = 1 + np.exp(2 * t)
+    weights = np.exp(t - np.exp(2 * t) / 2 - 35 * (np.log(variance) + 1.21 / variance))
+    shares = np.interp(marginal.bent(np.array([[-3.0], [0], [3]]))[0][:, 0], t, weights.cumsum())
+    odds = shares / (weights.sum() - shares)
+    assert (np.abs(np.log(odds / [0.00135, 1, 740])) < np.log([3, 1.2, 10])).all()
+
+
+def test_a_chain_in_another_basin_does_not_lead_to_the_peak():
+    prior = "target += log_sum_exp(lognormal_lpdf(tau | -1, 0.1), lognormal_lpdf(tau | 1.5, 0.1));"
+    structure, point = structure_of(GROUPS % prior, {"J": 5, "y": np.full(5, 1.7)})
+    points = np.tile(point, (3, 1))
+    points[:, 0] = -1.2, -0.6, 1.6
+    peak = find_peak(structure, points[:1])
+    assert leads_to_peak(structure, peak, points).tolist() == [True, True, False]
+
+
+def test_a_layer_without_its_volume_term_is_not_used(monkeypatch):
+    monkeypatch.setattr(Triangular, "log_jacobian", lambda *_: 0.0)
+    fit = aestan.fit(SLOPES % SPELLINGS["centred"], slopes_data(), autoencoder="pca", seed=1)
+    assert not fit._record.plan.stack.has(Triangular)
