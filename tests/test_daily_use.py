@@ -12,7 +12,7 @@ import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, as_json, chains, matches, run, wait_for
+from support import LINEAR, ROOT, as_json, chains, linear_problem, matches, run, told, wait_for
 
 import aestan
 from aestan import InputError
@@ -225,3 +225,15 @@ def test_without_process_groups_a_grandchild_is_killed_too():
         [child] = wait_for(psutil.Process(parent.pid).children)
         _kill_tree(parent.pid)
     assert wait_for(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE)
+
+
+def test_plain_stan_on_request_learns_nothing_and_resumes(folder):
+    data, mean, sd = linear_problem(columns=4)
+    fit = aestan.fit(LINEAR, data, method="stan", seed=1, draws=500, output=folder / "fit.nc")
+    assert fit.method == "stan"
+    assert fit._record.program == fit._record.source
+    assert "pre-sample" not in fit._record.account.seconds
+    assert matches(chains(aestan.resume(fit, draws=1000), "beta"), mean, sd)
+    assert "takes nothing" in told(aestan.fit(LINEAR, data, method="stan", like=fit, draws=50))
+    with pytest.raises(aestan.InputError, match="no --latent"):
+        aestan.fit(LINEAR, data, method="stan", latent=2)

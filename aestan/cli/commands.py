@@ -37,7 +37,8 @@ _FIT_OPTIONS = (
         "--method",
         type=click.Choice(METHODS),
         default="auto",
-        help="auto is latent where that is right, else full. paper and ae-hmc are approximate.",
+        help="auto is latent where that is right, else full. stan is plain Stan. "
+        "paper and ae-hmc are approximate.",
     ),
     option(
         "--autoencoder",

@@ -9,7 +9,7 @@ from typing import Any
 from aestan.common import limits
 from aestan.common.errors import InputError
 
-METHODS = ("auto", "latent", "full", "paper", "ae-hmc")
+METHODS = ("auto", "latent", "full", "stan", "paper", "ae-hmc")
 APPROXIMATE_METHODS = ("paper", "ae-hmc")
 AUTOENCODERS = ("linear", "tanh", "pca")
 ENGINES = ("auto", "cmdstan", "embedded")
@@ -106,5 +106,7 @@ def _check_combination(settings: Settings) -> None:
             "--method ae-hmc needs a gradient from Stan at every step, and CmdStan would start a "
             "process for each. Use --engine embedded."
         )
+    if settings.method == "stan" and settings.latent:
+        raise InputError("--method stan learns nothing, so it has no --latent size. Leave one out.")
     if not settings.volume_correction and settings.method != "ae-hmc":
         raise InputError("--no-volume-correction belongs to --method ae-hmc. Leave it out.")

@@ -15,15 +15,18 @@ from aestan.diagnostics.agreement import Agreement, Tails, agreement_of_draws
 from aestan.diagnostics.check import Verdict, check
 from aestan.engines.base import STATS, Nuts
 from aestan.inputs.data import DataSource
-from aestan.inputs.problem import Inits, initial_points, load_problem, read_program
+from aestan.inputs.problem import Inits, load_problem, read_program
 from aestan.output.labels import labelled
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import drawn_inits
 from aestan.pipeline.fitting import fit
-from aestan.pipeline.loading import built
+from aestan.pipeline.loading import started
+from aestan.pipeline.outputs import outputs
 from aestan.pipeline.supervision import FilePath
 from aestan.sampling.plan import STAN_WARMUP
-from aestan.stan.columns import as_table, as_variables, select
+from aestan.stan.columns import as_table, select
+from aestan.stan.program import OUTPUT_BLOCKS
+from aestan.storage.record import Layout
 
 _PLAIN_STREAM = 5000
 _ROWS = 5
@@ -144,8 +147,7 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
     """The user's program under Stan's own warm-up. The seed is shared for its transformed data."""
     began = time.perf_counter()
     problem = load_problem(read_program(model), data, settings, [])
-    starts = initial_points(problem, inits, settings.chains, [])
-    problem = built(problem, starts, [])
+    problem, starts = started(problem, inits, settings.chains, [])
     points, stats = np.zeros((settings.chains, settings.draws, 0)), {}
     if starts.size:
         warmup = STAN_WARMUP if settings.warmup is None else settings.warmup
@@ -164,10 +166,12 @@ def plain_stan(model: FilePath, data: DataSource, settings: Settings, inits: Ini
             dict(zip(STATS, np.moveaxis(chains.stats, 2, 0), strict=True)),
         )
         stats["sampler_energy"] = stats["energy"]
-    names, values = problem.model.outputs(np.concatenate(points), 0)
+    names = [found.name for found in problem.program.declarations("parameters")]
+    derived = [found.name for found in problem.program.declarations(*OUTPUT_BLOCKS)][len(names) :]
+    # Like the fit, it pays for all outputs. It keeps only those that are compared.
+    variables = outputs(problem, Layout(dropped=derived if starts.size else []), points, 0)
     seconds = time.perf_counter() - began - problem.engine.compile_seconds
-    variables = as_variables(names, values.reshape(*points.shape[:2], -1))
-    parameters = select(variables, [d.name for d in problem.program.declarations("parameters")])
+    parameters = select(variables, names)
     return _Side(variables, check(parameters, {}, stats, settings), seconds)
 
 

@@ -72,6 +72,9 @@ def as_earlier(fit: Fit, account: Account, settings: Settings, notes: list[str])
     old, plan, walk = record.account, record.plan, record.state.walk
     if settings.approximate or record.settings.approximate:
         why = "the paper's methods share nothing between fits"
+    elif settings.method == "stan":
+        notes.append(f"--method stan takes nothing from {name}.")
+        return None
     elif old.parameters != account.parameters:
         why = "it has other parameters"
     elif (old.dimension, old.free_sizes) != (account.dimension, account.free_sizes):

@@ -8,11 +8,11 @@ from aestan.common.progress import Progress
 from aestan.common.settings import checked_settings
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource, path_of
-from aestan.inputs.problem import Inits, Problem, initial_points, read_program
+from aestan.inputs.problem import Inits, Problem, read_program
 from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import FitSource, as_earlier, as_fit, drawn_inits
-from aestan.pipeline.loading import built, opened
+from aestan.pipeline.loading import opened, started
 from aestan.pipeline.outputs import check_room
 from aestan.pipeline.supervision import FilePath, finish, surroundings
 from aestan.sampling.target import find_target
@@ -55,7 +55,7 @@ def fit(
         model: The path of a Stan file, or its code.
         data: A file (JSON, R dump or .npz), a mapping, a data frame, or a list of these.
         latent: The latent size.
-        method: "auto", "latent" or "full"; "paper" and "ae-hmc" are approximate.
+        method: "auto", "latent", "full", or plain "stan"; "paper" and "ae-hmc" are approximate.
         autoencoder: "linear"; "pca" never starts Keras, and "tanh" serves the paper's methods.
         engine: "cmdstan" or "embedded"; "auto" takes CmdStan where it is installed.
         chains, draws, thin: Each chain makes `draws` draws, and keeps one in `thin`.
@@ -99,8 +99,7 @@ def fit(
             problem = opened(read_program(model), data, settings, progress, notes)
             layout, observed = lay_out(problem, labels, notes)
             check_room(problem, layout, settings.chains * settings.draws)
-            starts = initial_points(problem, given, settings.chains, notes)
-            problem = built(problem, starts, notes)
+            problem, starts = started(problem, given, settings.chains, notes)
             if (settings.latent or 0) > starts.shape[1] > 0:
                 notes.append(f"--latent {latent} was lowered to the {starts.shape[1]} parameters.")
             target = find_target(problem, starts.shape[1], settings.latent)

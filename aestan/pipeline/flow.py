@@ -19,6 +19,8 @@ def through_stages(job: Job, record: Record) -> Record:
     state = record.state
     target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
     pre, plan = state.presampled, state.plan
+    if not plan and isinstance(job.method.plan, Plan):
+        plan = job.method.plan
     if not plan:
         if not pre:
             pre, stays = stages.presampled(job, target, state.starts)

@@ -13,7 +13,7 @@ from aestan.sampling.target import Target
 
 @dataclass(frozen=True)
 class Method:
-    plan: Callable[[Target, Presampled, Settings], Plan]
+    plan: Plan | Callable[[Target, Presampled, Settings], Plan]  # the former needs no pre-samples
     drawer: type[Drawer] = Drawer
     fallbacks: tuple[Fallback, ...] = ()  # with none, plain Stan never stands in
 
@@ -22,6 +22,7 @@ METHODS = {
     "auto": Method(plan_auto, fallbacks=FALLBACKS),
     "full": Method(plan_full, fallbacks=FALLBACKS),
     "latent": Method(plan_latent),
+    "stan": Method(Plan("stan", "as asked", reduced=False, stan_adapts=True)),
     "paper": Method(plan_paper, SurfaceDrawer),
     "ae-hmc": Method(plan_paper, AeHmcDrawer),
 }

@@ -92,8 +92,10 @@ def with_presamples(
 
 
 def learned(job: Job, target: Target, pre: Presampled) -> Plan:
+    planner = job.method.plan
+    assert callable(planner)
     with job.progress.stage("train"):
-        return target.quickly(lambda own: job.method.plan(own, pre, job.settings))
+        return target.quickly(lambda own: planner(own, pre, job.settings))
 
 
 def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Record:
