@@ -1,0 +1,1 @@
+"""aestan against stored runs of plain Stan, on folders of programs that other people wrote."""

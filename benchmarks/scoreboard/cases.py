@@ -1,0 +1,63 @@
+"""A folder with model.stan, data.json and perhaps inits.json, loaded on the embedded engine."""
+
+import hashlib
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.common.settings import Settings
+from aestan.engines.base import STEPS, Nuts
+from aestan.engines.payload import fingerprint
+from aestan.inputs.problem import Problem, initial_points, load_problem, read_program
+from benchmarks.timing import CHAINS, REFERENCE_SEED
+
+_TIMED_SECONDS = 0.3
+
+
+@dataclass(frozen=True)
+class Case:
+    folder: Path
+
+    @property
+    def name(self) -> str:
+        return self.folder.resolve().name
+
+    @property
+    def inputs(self) -> tuple[Path, Path]:
+        return self.folder / "model.stan", self.folder / "data.json"
+
+    @property
+    def inits(self) -> Path | None:
+        return path if (path := self.folder / "inits.json").exists() else None
+
+    @cached_property
+    def problem(self) -> Problem:
+        model, data = self.inputs
+        settings = Settings(REFERENCE_SEED, engine="embedded")
+        return load_problem(read_program(model), data, settings, [])
+
+    @cached_property
+    def starts(self) -> Array:
+        return initial_points(self.problem, self.inits, CHAINS, [])
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the program without its comments, and of the data."""
+        words = " ".join(token.text for token in self.problem.program.tokens)
+        return hashlib.sha256((words + fingerprint(self.problem.data)).encode()).hexdigest()[:16]
+
+    def step_seconds(self, point: Array) -> float:
+        """CPU seconds per leapfrog step, from whole trees of tiny steps."""
+        draws, seconds, steps = 1, 0.0, 1.0
+        while (
+            draws < 4 or seconds < _TIMED_SECONDS
+        ):  # the first call may load the engine's fast mode
+            nuts, began = Nuts(draws, 1, step_size=1e-7, max_depth=7), time.process_time()
+            run = self.problem.model.sample(point[None], np.ones((1, len(point))), nuts)
+            seconds, steps = time.process_time() - began, run.stats[..., STEPS].sum()
+            draws *= 2
+        return float(seconds / steps)
