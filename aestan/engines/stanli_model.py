@@ -31,6 +31,11 @@ _SPREAD_SECONDS = 0.02  # less work than this is not worth starting threads for
 _NO_OUTPUTS = re.compile(r"probe point \((.*)\), so transformed parameters", re.S)
 
 
+def output_seed(seed: int, offset: int) -> int:
+    """Distinct for offsets less than 2**32 apart. Neighbours give stanli unrelated streams."""
+    return (int(np.random.SeedSequence([seed, 1]).generate_state(1)[0]) + int(offset)) % 2**32
+
+
 class Native:
     """Raises StanliError with stanli's own words."""
 
@@ -68,8 +73,8 @@ class Native:
         values = np.empty((len(points), len(self.names)))
 
         def work(model: Handle | Bridge, rows: slice) -> Failures:
-            seed = np.random.SeedSequence([self._seed, earlier + rows.start, 1]).generate_state(1)
-            return model.outputs(points[rows], values[rows], int(seed[0]))
+            seed = output_seed(self._seed, earlier + rows.start)
+            return model.outputs(points[rows], values[rows], seed)
 
         return values, self._in_parts(work, len(points), _OUTPUT_ROWS, _OUTPUT_ROWS)
 
