@@ -1,5 +1,7 @@
 """Programs whose meaning stanli or its optimiser would change, each against its right value."""
 
+import faulthandler
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,15 +11,18 @@ from aestan import InputError
 from aestan.engines.base import ProgramError
 from aestan.engines.embedded import EmbeddedEngine
 from aestan.engines.payload import Payload
+from aestan.engines.stanli_model import output_seed
 from aestan.stan.columns import as_variables
 from aestan.stan.portable.functions import call_edits, target_edits, void_edits
-from aestan.stan.portable.loops import loop_edits
+from aestan.stan.portable.loops import bound_edits, loop_edits, repeat_edits
 from aestan.stan.portable.normalised import normalised_edits
 from aestan.stan.portable.overlaps import overlap_edits
+from aestan.stan.portable.scopes import hoisting_edits, namesake_edits
 from aestan.stan.portable.stale import stale_edits
 from aestan.stan.portable.unread import unread_edits
 from aestan.stan.program import Program
 from aestan.stan.source import Source
+from benchmarks.conformance.isolation import isolated
 
 NAN = np.nan
 DRAWS = 2000
@@ -122,6 +127,12 @@ DENSITIES = {
         "target += f(a);",
         [1, NAN],
     ),
+    "a repeated density in a while": (
+        repeat_edits,
+        "int below(int i, int k) { return i < k; }",
+        "int i = 0; while (below(i, 2)) { i += 1; for (j in 1:3) a ~ normal(0, 1); }",
+        [-0.75, -12],
+    ),
     "an empty loop": (
         loop_edits,
         "",
@@ -153,6 +164,107 @@ def test_the_density_is_right_and_needs_its_rewrite(name, monkeypatch):
         assert not np.allclose(density(functions, blocks), right, equal_nan=True)
     except InputError as error:
         assert "engine cannot run" in str(error)
+
+
+REDECLARED = {
+    "in two scopes": (
+        namesake_edits,
+        "",
+        "{ real u = square(a); target += u * u; } if (a > 1) { real u = a + 1; target += u * u; }",
+        [1 / 16, 25],
+    ),
+    "in a function": (
+        namesake_edits,
+        "real f(real x) { real r = 0; { real u = square(x); r += u * u; } "
+        "if (x > 1) { vector[2] u = square([x, 1]'); r += u' * u; } return r; }",
+        "target += f(a);",
+        [1 / 16, 33],
+    ),
+    "by two calls without a value": (
+        namesake_edits,
+        "void check(real x) { if (x > 3) reject(x); }",
+        "check(a); if (a > 1) check(2 * a);",
+        [0, NAN],
+    ),
+    "in a later round": (
+        hoisting_edits,
+        "",
+        "for (i in 1:2) if (i == 1 || a > 1) { real u = square(a); target += u * u; }",
+        [1 / 16, 32],
+    ),
+    "several at once": (
+        hoisting_edits,
+        "",
+        "for (i in 1:2) if (i == 1 || a > 1) "
+        "{ real u = square(a), v, w = pow(a, 3); v = u * u; target += v + w * w; }",
+        [5 / 64, 160],
+    ),
+    "as a vector, once a total is unknown": (
+        hoisting_edits,
+        "",
+        "real r = 0; for (i in 1:2) "
+        "{ if (r < 1) { vector[2] u; u[1] = a; u[2] = i; target += u' * u; } r += a; }",
+        [5.5, 5],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REDECLARED)
+def test_a_local_may_be_declared_again_under_a_test(name, monkeypatch):
+    rewrite, functions, blocks, right = REDECLARED[name]
+
+    def verdict():
+        faulthandler.disable()  # the crash without the rewrite is expected
+        return str(np.allclose(density(functions, blocks), right, equal_nan=True))
+
+    assert isolated(verdict) == "True"
+    monkeypatch.setattr(portable, "REWRITES", [r for r in portable.REWRITES if r is not rewrite])
+    assert isolated(verdict) != "True"
+
+
+def test_a_message_has_the_name_that_the_user_gave():
+    model = "{ real u = a; target += u; } if (a > 1) target += 1; "
+    model += "{ vector[2] u = [a, a]'; u[none + 3] = 1; target += u; }"
+    with pytest.raises(InputError, match="out of") as caught:
+        density("", model)
+    assert "ae_" not in str(caught.value)
+
+
+def test_leaving_a_loop_under_a_test_is_refused_by_name():
+    search = "real f(real x) { for (i in 1:3) if (x < i) return i; return 0; }"
+    with pytest.raises(InputError, match="cannot run leaving a loop under a test of a parameter"):
+        density(search, "target += f(a);")
+
+
+@pytest.mark.parametrize("bound", ["n[i, 1, 2]", "n[i][1, 2]", "(n[i, 1, 2] + 1) - 1"])
+def test_a_bound_with_three_indices_is_not_interpreted(bound, monkeypatch):
+    blocks = "transformed data { array[2, 1, 2] int n = {{{9, 2}}, {{9, 3}}}; } "
+    blocks += "parameters { real a; } generated quantities { real r = 0; "
+    program = Program(Source(blocks + f"for (i in 1:2) for (t in 1:{bound}) r += a * t; }}"))
+
+    def is_interpreted():
+        model = EmbeddedEngine().load(program, Payload("data"), 1)
+        assert model.outputs(np.array([[2.0]]), 0)[1].tolist() == [[2, 18]]
+        return "interpreter" in model._native._call(lambda handle: handle.warnings)
+
+    assert not is_interpreted()
+    rewrites = [r for r in portable.REWRITES if r is not bound_edits]
+    monkeypatch.setattr(portable, "REWRITES", rewrites)
+    assert is_interpreted()
+
+
+@pytest.mark.parametrize("first", [0, 2**62 - 5000])
+def test_batches_of_outputs_have_distinct_seeds(first):
+    seeds = np.array([output_seed(1, first + offset) for offset in range(10_000)])
+    assert seeds.min() >= 0 and seeds.max() < 2**32
+    assert (np.diff(seeds) % 2**32 == 1).all()
+
+
+def test_neighbouring_batches_have_unrelated_random_numbers():
+    model = load("", "generated quantities { real r = uniform_rng(0, 1); }")
+    r = np.array([model.outputs(np.zeros((1, 1)), at)[1][0, 1] for at in range(600)])
+    for order in (0, 1, 2):  # a linear generator would leave these differences constant
+        assert stats.kstest(np.diff(r, order) % 1, "uniform").pvalue > 1e-6
 
 
 def test_an_lp_function_drops_constants_as_stan_does():

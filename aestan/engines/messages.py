@@ -15,6 +15,7 @@ _WRAPPING = re.compile(
     r"^(?:Exception: |stanli [\w ]+: |runtime-control region: )+| \| in: .*", re.S
 )
 _PLACE = re.compile(r" \(in '.*?', line (\d+), column [\w ,]+\)")
+_RENAMED = re.compile(r"\ba+e_local\d+_")  # by `portable`
 _VALUES = r"(?:[-+\d.,e\[\]() ]|nan|inf)*"
 _ERROR = re.compile(
     r"index\b.*out of|out of bounds|same size|(?:must|not) match|mismatch|sizes differ"
@@ -29,6 +30,10 @@ _FEATURES = {
     "tuple|unsized declaration": "tuples",
     "complex": "complex numbers",
     "FatalError": "fatal_error",
+    "return without a function scope|(break|continue) outside a loop": (
+        "leaving a loop under a test of a parameter"
+    ),
+    r"integer \w+ is not known at compile time": "an integer here that is unknown while loading",
     "nesting exceeds": "so long an expression (split it into several statements)",
 }
 _KEPT = 3
@@ -53,7 +58,7 @@ def meaning(program: Program, message: str) -> Literal["rejection", "error", "la
 
 
 def plain(message: str) -> str:
-    text = _PLACE.sub("", _WRAPPING.sub("", message))
+    text = _RENAMED.sub("", _PLACE.sub("", _WRAPPING.sub("", message)))
     return text.replace("__: incompatible logical views", ": the sizes do not match")
 
 

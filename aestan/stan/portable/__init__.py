@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.jacobian import jacobian_edits
-from aestan.stan.portable.loops import loop_edits
+from aestan.stan.portable.loops import bound_edits, loop_edits, repeat_edits
 from aestan.stan.portable.normalised import normalised_edits
 from aestan.stan.portable.overlaps import overlap_edits
+from aestan.stan.portable.scopes import hoisting_edits, namesake_edits
 from aestan.stan.portable.sizes import size_edits
 from aestan.stan.portable.stale import stale_edits
 from aestan.stan.portable.stochastic import stochastic_edits
@@ -32,7 +33,11 @@ GUARDS = (
     void_edits,
     call_edits,
     target_edits,
+    bound_edits,
+    repeat_edits,
     loop_edits,
+    namesake_edits,
+    hoisting_edits,
     overlap_edits,
     stale_edits,
     unread_edits,

@@ -17,7 +17,7 @@ _SIZES = ("size", "rows", "cols", "dims", "num_elements")
 def stale_edits(program: Program, prefix: str) -> list[Edit]:
     if not any(node.kind in _CONTROL for node in every_node(program)):
         return []
-    varying = _varying(program)
+    varying = varying_names(program)
     bodies = [found.body or [] for found in definitions(program)]
     bodies += [program.statements(block) for block in RUN if block != "transformed data"]
     return [edit for body in bodies for edit in _edits(body, body, varying, is_listed=True)]
@@ -32,7 +32,7 @@ def _edits(
     loop: Node | None = None,
 ) -> Iterator[Edit]:
     for statement in statements:
-        if not _is_decided_late(statement, varying):
+        if not is_decided_late(statement, varying):
             continue
         is_control = statement.kind in _CONTROL
         text = " ".join(_reassignments(statement, body, loop)) if is_control else ""
@@ -77,22 +77,22 @@ def _is_read(name: str, loop: Node) -> bool:
     return any(node.is_name(name) and node not in targets for node in walk([loop]))
 
 
-def _varying(program: Program) -> set[str]:
+def varying_names(program: Program) -> set[str]:
     """Every name whose value may be unknown while loading. One name in two scopes counts as one."""
     found = {declared.name for declared in program.declarations("parameters")} | {"target"}
     nodes, count = list(every_node(program)), 0
     while count < (count := len(found)):
         for node in nodes:
-            if written(node) and _depends(node.children, found):
+            if written(node) and depends(node.children, found):
                 found |= written(node)
-            elif node.kind in _CONTROL and _is_decided_late(node, found):
+            elif node.kind in _CONTROL and is_decided_late(node, found):
                 found.update(name for part in walk([node]) for name in written(part))
-            if node.kind == "for" and _depends(node.children[:1], found):
+            if node.kind == "for" and depends(node.children[:1], found):
                 found.add(node.text)
             if node.kind in ("call", "tilde", "truncated"):
                 found.update(_receiving(program, node, found))
         for name, forms in program.functions.items():
-            if any(_is_decided_late(part, found) for form in forms for part in form.body):
+            if any(is_decided_late(part, found) for form in forms for part in form.body):
                 found.add(name)
     return found
 
@@ -103,7 +103,7 @@ def _receiving(program: Program, call: Node, varying: set[str]) -> Iterator[str]
     suffixes = ("",) if call.kind == "call" else ("_lpdf", "_lpmf", "_lcdf", "_lccdf")
     for form in (form for end in suffixes for form in program.functions.get(stem + end, [])):
         for name, given in zip(form.arguments, call.children, strict=False):
-            if _depends([given], varying):
+            if depends([given], varying):
                 yield name
     for given in call.children:  # a solver may call the function that it is handed with anything
         if given.kind == "name":
@@ -111,15 +111,15 @@ def _receiving(program: Program, call: Node, varying: set[str]) -> Iterator[str]
                 yield from form.arguments
 
 
-def _is_decided_late(statement: Node, varying: set[str]) -> bool:
+def is_decided_late(statement: Node, varying: set[str]) -> bool:
     """Whether it holds a test that stanli leaves to run time, as it does for every `while`."""
     own, inner = parts(statement)
-    if statement.kind == "while" or (statement.kind in _CONTROL and _depends(own, varying)):
+    if statement.kind == "while" or (statement.kind in _CONTROL and depends(own, varying)):
         return True
-    return any(_is_decided_late(part, varying) for part in inner)
+    return any(is_decided_late(part, varying) for part in inner)
 
 
-def _depends(expressions: Iterable[Node], varying: set[str]) -> bool:
+def depends(expressions: Iterable[Node], varying: set[str]) -> bool:
     waiting = list(expressions)
     for node in waiting:
         if node.kind in ("name", "call") and (node.text in varying or node.text.endswith("_rng")):
