@@ -236,7 +236,14 @@ def judged(draws_of, problem):
 
 @pytest.mark.parametrize(
     ("number", "layer"),
-    [(301, Triangular), (302, Differences), (304, Sparse), (307, Triangular), (308, Shrinkage)],
+    [
+        (301, Triangular),
+        (302, Differences),
+        (303, Differences),
+        (304, Sparse),
+        (307, Triangular),
+        (308, Shrinkage),
+    ],
 )
 def test_a_stiff_model_is_sampled_exactly_and_in_few_steps(write, number, layer):
     problem = generate(number)

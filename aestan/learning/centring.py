@@ -25,12 +25,17 @@ _EXACT, _SAME = 1e-5, 1e-7
 
 @np.errstate(all="ignore")
 def centring(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Stack:
-    typical, spread = samples.points[-1], samples.points.std(axis=0)
-    probe = Probe(evaluate, typical, np.maximum(spread, 1), parts.shared, {})
-    series = sum((recursion(probe, group) for group in parts.groups), Stack())
+    typical, series = samples.points[-1], recursions(evaluate, samples, parts)
     return (
         rescaling(behind(evaluate, series), series.encode(typical), samples.points, parts) + series
     )
+
+
+@np.errstate(all="ignore")
+def recursions(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Stack:
+    spread = np.maximum(samples.points.std(axis=0), 1)
+    probe = Probe(evaluate, samples.points[-1], spread, parts.shared, {})
+    return sum((recursion(probe, group) for group in parts.groups), Stack())
 
 
 def rescaling(evaluate: Evaluate, typical: Array, draws: Array, parts: Hierarchy) -> Stack:

@@ -10,8 +10,9 @@ from aestan.autoencoder import misfit
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.layers.stack import Stack
+from aestan.learning.centring import recursions
 from aestan.learning.descent import Window, descent
-from aestan.learning.hierarchy import variables
+from aestan.learning.hierarchy import hierarchy, variables
 from aestan.learning.probing import probed, whitener_for
 from aestan.learning.rounds import (
     APART,
@@ -66,7 +67,9 @@ def _charged(rounds: Rounds, windows: Iterator[Window]) -> Iterator[Window]:
 
 
 def _in_general_layer(rounds: Rounds, window: Window, fewest: int) -> Round | None:
-    if len(variables(rounds.target)) < 2:
+    target = rounds.target
+    # Each shock of a series touches all the others, and the exact form is far cheaper.
+    if len(variables(target)) < 2 or recursions(rounds.probe, window.samples, hierarchy(target)):
         return None
     from aestan.learning.general.learner import general  # which imports SciPy's sparse matrices
 
