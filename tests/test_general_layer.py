@@ -6,13 +6,16 @@ from scipy import sparse
 from support import chains, loaded, matches, told
 
 import aestan
+from aestan.common.settings import Settings
 from aestan.layers import Triangular
+from aestan.learning.curvature import behind
 from aestan.learning.general.cholesky import factors, ordered
 from aestan.learning.general.hessians import hessians_of
 from aestan.learning.general.laplace import conditionals
 from aestan.learning.general.profiles import find_peak, leads_to_peak, profiled
 from aestan.learning.general.structure import find_structure
 from aestan.learning.hierarchy import variables
+from aestan.learning.presample import presample
 from aestan.sampling.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -183,3 +186,22 @@ def test_a_layer_without_its_volume_term_is_not_used(monkeypatch):
     monkeypatch.setattr(Triangular, "log_jacobian", lambda *_: 0.0)
     fit = aestan.fit(SLOPES % SPELLINGS["centred"], slopes_data(), autoencoder="pca", seed=1)
     assert not fit._record.plan.stack.has(Triangular)
+
+
+def test_centred_effects_stay_white_deep_in_their_neck():
+    program = """data { vector[50] y; vector[50] u; }
+    parameters { vector[50] a; vector[2] g; real<lower=0> tau; }
+    model {
+      tau ~ std_normal(); g ~ normal(0, 5); a ~ normal(g[1] + g[2] * u, tau); y ~ normal(a, 1);
+    }"""
+    rng = np.random.default_rng(0)
+    data = {"y": 3 + 0.9 * rng.normal(size=50), "u": rng.normal(size=50)}
+    problem, starts = loaded(program, data)
+    target = Target(problem, 53)
+    stack = presample(target, starts, Settings(1), lambda _: None).probed
+    assert stack.has(Triangular)
+    z = rng.normal(size=(5, 53))
+    z[:, 0] = -4
+    assert (np.exp(stack.decode(z)[:, -1]) < 1e-2).all()
+    misfit = (z + behind(target.probe, stack)(z)[1])[:, 1:]
+    assert (misfit**2).sum(axis=1).max() < 5

@@ -17,6 +17,7 @@ SETTLED_GAIN = 0.01  # in log density: a larger step shifts the determinant of m
 DEEPEST = 12.0  # in log density: a profile goes this far down, past where any chain turns back
 PEAKS = 3  # searches, while a profile leads to a higher one
 VALLEY = 3.0  # in log density, on the way from a chain to the peak: a shallower one is noise
+COLLAPSE = 8.0  # times: a value whose SD falls by more along a profile is in a neck
 
 # The fit
 FARTHEST = 5.5  # SDs of t, beyond which no point is fitted and the products level off
