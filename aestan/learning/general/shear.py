@@ -1,7 +1,7 @@
 """Measuring centred effects from the values that they collapse onto in a neck.
 
 There an effect differs from its learned mean only in far digits, which no interpolation keeps.
-The links of the deepest point of a profile have those digits, so they become a fixed layer.
+The links of a deep point of a profile have those digits, so they become a fixed layer.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from aestan.learning.general.laplace import Conditionals
 from aestan.learning.general.structure import Structure
 
 _ROUNDING = 1e-6
+_DEEPEST = 5000  # times narrower: beyond it, differences of gradients lose the mean's own curvature
 
 
 def shear(structure: Structure, peak: Conditionals, found: Conditionals) -> Stack:
@@ -22,6 +23,7 @@ def shear(structure: Structure, peak: Conditionals, found: Conditionals) -> Stac
     places, size = structure.hessians.places, found.points.shape[1]
     log_sds = found.log_scales + found.log_sds
     falls = (peak.log_scales + peak.log_sds) - log_sds
+    falls[falls.max(axis=1) > np.log(_DEEPEST)] = 0
     deepest, collapses = falls.argmax(axis=0), falls.max(axis=0) > np.log(limits.COLLAPSE)
     links = sparse.csr_array((len(places),) * 2)
     for at in np.unique(deepest[collapses]):
