@@ -125,9 +125,9 @@ def test_correlated_effects_are_exact_and_quick_in_any_spelling(spelling):
     assert not matches(mean + 1.15 * (draws - mean), mean, sd)
 
 
-def structure_of(program, data):
+def structure_of(program, data, point=None):
     problem, starts = loaded(program, data)
-    target, point = Target(problem, starts.shape[1]), starts[0] / 4
+    target, point = Target(problem, starts.shape[1]), starts[0] / 4 if point is None else point
     return find_structure(target.probe, point, np.full(len(point), 0.3), variables(target)), point
 
 
@@ -146,7 +146,8 @@ def test_forty_scales_are_shared_and_their_effects_are_not():
       m ~ normal(0, 5); s ~ std_normal();
       for (k in 1:40) { b[k] ~ normal(m, exp(s[k])); y[k] ~ normal(b[k], 1); }
     }"""
-    structure, _ = structure_of(program, {"y": np.random.default_rng(0).normal(size=(40, 30))})
+    b, noise = np.random.default_rng(0).normal(size=(2, 40, 30))
+    structure, _ = structure_of(program, {"y": b + noise}, np.append(np.zeros(41), b.T))
     assert len(structure.shared) > 30
     assert structure.shared.max() <= 40
 

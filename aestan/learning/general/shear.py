@@ -14,7 +14,7 @@ from aestan.learning.general import limits
 from aestan.learning.general.laplace import Conditionals
 from aestan.learning.general.structure import Structure
 
-_ROUNDING = 1e-6
+_ROUNDING, _FAINT = 1e-6, 1e-3
 _DEEPEST = 5000  # times narrower: beyond it, differences of gradients lose the mean's own curvature
 
 
@@ -53,9 +53,9 @@ def _responses(structure: Structure, neck: Conditionals, collapsed: Array) -> sp
     while (onward := inner @ onward).nnz:  # a parent comes before its child, so this ends
         total = total + onward
     entries = total.tocoo()
-    is_far = (
-        np.abs(entries.data) * np.exp(log_sds[entries.col] - log_sds[entries.row]) > limits.COLLAPSE
-    )
+    sizes = np.abs(entries.data) * np.exp(log_sds[entries.col] - log_sds[entries.row])
+    # Deeper still, a small weight on the same parent is far too.
+    is_far = np.isin(entries.col, entries.col[sizes > limits.COLLAPSE]) & (sizes > _FAINT)
     # The factor is stored in single precision, and a mean's weight is most often exactly one.
     whole = entries.data.round()
     data = np.where(np.abs(entries.data - whole) < _ROUNDING, whole, entries.data)
