@@ -25,7 +25,8 @@ _HEAD = (
     "| Gradients in its draws | CPU seconds | Divergences | Verdict | Worst z | Times plain Stan |"
 )
 _LEGEND = (
-    "¹ Scaled from one chain. ² Rests on an ESS under 100. ³ Plain Stan fails our check.\n"
+    "¹ Scaled from one chain. ² An ESS under 100: if it is Stan's, the ratio does not count.\n"
+    "³ Plain Stan fails our check.\n"
     "z is the largest gap between the two runs at a stored quantile, in Monte Carlo errors."
 )
 
@@ -33,7 +34,7 @@ _LEGEND = (
 @dataclass(frozen=True)
 class Score:
     cells: list[str]
-    ratio: float
+    ratio: float  # NaN if the run was stopped, or plain Stan's ESS is too low to divide by
 
 
 def score(case: Case, plain: Reference, seed: int, limit: float) -> Score:
@@ -56,7 +57,8 @@ def score(case: Case, plain: Reference, seed: int, limit: float) -> Score:
     ratio = ess / seconds / (plain.ess / plain_seconds)
     cells += [f"{ess:,.0f}" + " ²" * (ess < _FEW), f"{steps:,}", f"{seconds:.0f}"]
     cells += [str(record.verdict.divergences), verdict_line(record).partition(":")[0].rstrip(".")]
-    return Score([*cells, f"{plain.worst_z(record.parameters):.1f}", f"{ratio:.3g}"], ratio)
+    cells += [f"{plain.worst_z(record.parameters):.1f}", f"{ratio:.3g}"]
+    return Score(cells, ratio if plain.own_ess >= _FEW else math.nan)
 
 
 def main() -> None:
@@ -80,7 +82,7 @@ def main() -> None:
             ratios.append(found.ratio)
     if ended := [ratio for ratio in ratios if ratio > 0]:
         mean, count = geometric_mean(ended), f"{len(ended)} of {len(ratios)}"
-        print(f"\nOf the {count} that ended: geometric mean {mean:.3g}, worst {min(ended):.3g}.")
+        print(f"\nOf the {count} that count: geometric mean {mean:.3g}, worst {min(ended):.3g}.")
         print(_LEGEND)
 
 

@@ -1,0 +1,30 @@
+"""The scoreboard's stored runs, on a model with a known answer."""
+
+import pytest
+from scipy.stats import norm
+from support import chains
+
+import aestan
+from benchmarks.scoreboard.__main__ import score
+from benchmarks.scoreboard.cases import Case
+from benchmarks.scoreboard.references import SHARES, reference
+
+MODEL = "data { real m; } parameters { vector[3] x; } model { x ~ normal(m, 2); }"
+
+
+def test_a_reference_is_stored_once_and_tells_a_wrong_posterior(write, folder):
+    write(MODEL)
+    write('{"m": 5}', "data.json")
+    plain = reference(Case(folder), folder / "kept", 60)
+    assert plain.passes
+    assert not plain.is_scaled
+    assert plain.quantiles["x[1]"][:3] == pytest.approx(norm.ppf(SHARES, 5, 2), abs=0.5)
+    assert reference(Case(folder), folder / "kept", 0) == plain
+
+    x = chains(aestan.fit(MODEL, {"m": 5}, seed=1), "x")
+    assert plain.worst_z({"x": x}) < 4.5 < plain.worst_z({"x": x + 0.6})
+    assert score(Case(folder), plain, 1, 600).ratio > 0
+
+    write('{"m": 6}', "data.json")
+    with pytest.raises(SystemExit, match="another program or data"):
+        reference(Case(folder), folder / "kept", 60)
