@@ -161,9 +161,9 @@ def test_heavy_tails_are_not_given_a_gaussian_residual(write):
 
 def test_divergences_bring_a_second_run_with_shorter_steps(write):
     """A wall that long steps run into. exp(2x) has a Gamma(½, 1) distribution."""
-    model = write("parameters { vector[3] x; } model { target += sum(x - exp(2 * x)); }")
-    fit = aestan.fit(model, adapt_delta=0.3, seed=1)
-    assert "so the steps are shorter" in str(fit)
+    model = write("parameters { vector[10] x; } model { target += sum(x - exp(2 * x)); }")
+    fit = aestan.fit(model, adapt_delta=0.05, seed=1)
+    assert "so the steps are shorter" in told(fit)
     assert fit.ok
     assert matches(chains(fit, "x"), digamma(0.5) / 2, np.pi / np.sqrt(8))
 
