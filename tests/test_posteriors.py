@@ -1,5 +1,7 @@
 """Whole fits against closed forms and plain Stan. `paper` is the negative control."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import digamma
@@ -8,6 +10,7 @@ from support import LINEAR, LOGISTIC, chains, digits, linear_problem, matches, t
 import aestan
 from aestan import AestanWarning, InputError
 from aestan.learning import planning
+from aestan.sampling.draws import Drawer
 
 UNFOLDABLE = LINEAR.replace("X * beta", "(beta' * X')'")
 TWO_MODES = """parameters { real a; vector[3] b; }
@@ -159,10 +162,17 @@ def test_heavy_tails_are_not_given_a_gaussian_residual(write):
     assert matches(chains(fit, "far"), 0.1, 0.3)
 
 
-def test_divergences_bring_a_second_run_with_shorter_steps(write):
+def test_divergences_bring_a_second_run_with_shorter_steps(write, monkeypatch):
     """A wall that long steps run into. exp(2x) has a Gamma(½, 1) distribution."""
-    model = write("parameters { vector[10] x; } model { target += sum(x - exp(2 * x)); }")
-    fit = aestan.fit(model, adapt_delta=0.05, seed=1)
+    warmed_up = Drawer.warmed_up
+
+    def too_long_at_first(drawer, *arguments):
+        walk = warmed_up(drawer, *arguments)
+        return walk if drawer.plan.adapt_delta else replace(walk, step_size=4 * walk.step_size)
+
+    monkeypatch.setattr(Drawer, "warmed_up", too_long_at_first)
+    model = write("parameters { vector[3] x; } model { target += sum(x - exp(2 * x)); }")
+    fit = aestan.fit(model, seed=1)
     assert "so the steps are shorter" in told(fit)
     assert fit.ok
     assert matches(chains(fit, "x"), digamma(0.5) / 2, np.pi / np.sqrt(8))
