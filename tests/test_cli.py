@@ -20,7 +20,7 @@ def files(write):
 def test_fit_then_summary(files, folder):
     done = run("fit", *files, "--latent", 5, "--seed", 1, cwd=folder)
     assert (done.returncode, done.stderr) == (0, "")
-    for word in ("Method", "Latent size  5", "Keras", "beta[1]", "R-hat", "ESS", "pre-sample"):
+    for word in ("Method", "Latent size  5", "Keras", "beta[1]", "R-hat", "ESS", "Time"):
         assert word in done.stdout
     assert az.from_netcdf(folder / "fit.nc").posterior["beta"].shape == (4, 1000, 30)
     assert sorted(path.name for path in folder.iterdir()) == ["data.json", "fit.nc", "model.stan"]
