@@ -17,7 +17,7 @@ from aestan.common.arrays import at_most
 from aestan.output.summary import verdict_line
 from benchmarks.scoreboard.cases import Case
 from benchmarks.scoreboard.references import STORED, Reference, reference
-from benchmarks.timing import timed_python
+from benchmarks.timing import CHAINS, DRAWS, timed_python
 
 _FEW = 100  # effective draws
 _HEAD = (
@@ -53,6 +53,7 @@ def score(case: Case, plain: Reference, seed: int, limit: float) -> Score:
         record = aestan.load(output)._record
     with at_most(1):
         plain_seconds = plain.gradients * case.step_seconds(case.starts[0])
+        plain_seconds += CHAINS * DRAWS * case.output_seconds(case.starts[0])
     ess, steps = record.verdict.ess_bulk or 0, record.stats["n_steps"].sum() * record.plan.thin
     ratio = ess / seconds / (plain.ess / plain_seconds)
     cells += [f"{ess:,.0f}" + " ²" * (ess < _FEW), f"{steps:,}", f"{seconds:.0f}"]
@@ -69,15 +70,15 @@ def main() -> None:
     add("folders", nargs="+", type=Path)
     add("--references", type=Path, default=STORED, help="where plain Stan's runs are kept")
     add("--references-only", action="store_true", help="make those that are missing, and end")
-    add("--seed", type=int, default=1)
+    add("--seed", type=int, nargs="+", default=[1], help="a row for each")
     add("--limit", type=float, default=900, help="seconds, after which a run is stopped")
     options, ratios = parser.parse_args(), []
     print(_HEAD, "|---" * (_HEAD.count("|") - 1) + "|", sep="\n")
     for case in map(Case, options.folders):
         with at_most(1):
             plain = reference(case, options.references, options.limit)
-        if not options.references_only:
-            found = score(case, plain, options.seed, options.limit)
+        for seed in () if options.references_only else options.seed:
+            found = score(case, plain, seed, options.limit)
             print(f"| {' | '.join(found.cells)} |", flush=True)
             ratios.append(found.ratio)
     if ended := [ratio for ratio in ratios if ratio > 0]:

@@ -15,7 +15,7 @@ from aestan.engines.payload import fingerprint
 from aestan.inputs.problem import Problem, initial_points, load_problem, read_program
 from benchmarks.timing import CHAINS, REFERENCE_SEED
 
-_TIMED_SECONDS = 0.3
+_TIMED_SECONDS, _TIMED_DRAWS = 0.3, 40
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,13 @@ class Case:
         """Of the program without its comments, and of the data."""
         words = " ".join(token.text for token in self.problem.program.tokens)
         return hashlib.sha256((words + fingerprint(self.problem.data)).encode()).hexdigest()[:16]
+
+    def output_seconds(self, point: Array) -> float:
+        """CPU seconds to write one draw, with its generated quantities."""
+        self.problem.model.outputs(point[None], 0)
+        began = time.process_time()
+        self.problem.model.outputs(np.tile(point, (_TIMED_DRAWS, 1)), 0)
+        return (time.process_time() - began) / _TIMED_DRAWS
 
     def step_seconds(self, point: Array) -> float:
         """CPU seconds per leapfrog step, from whole trees of tiny steps."""
