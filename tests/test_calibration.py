@@ -14,6 +14,7 @@ from support import ROOT
 from benchmarks.calibration.catalogue import CYCLE, FAMILIES, generate, named
 from benchmarks.calibration.exact import Regression, covering, of_distribution, of_mixture
 from benchmarks.calibration.judge import worst_gap
+from benchmarks.calibration.pooling import pooled, tail_shares
 from benchmarks.calibration.runs import FLAGGED, RIGHT, UNFINISHED, WRONG, Runner
 
 NORMAL = of_distribution(stats.norm(np.zeros(3)))
@@ -87,6 +88,9 @@ def test_a_funnels_scale_matches_an_integral_of_the_marginal_likelihood():
         "separated classes",
         "regression and groups",
         "close",
+        "Cholesky factor, well measured",
+        "no bounds, mass in the neck",
+        "centred, well measured",
     ],
 )
 def test_programs_and_exact_answers_describe_the_same_posterior(runner, kind):
@@ -129,6 +133,16 @@ def test_the_judge_rejects_small_faults(spoil, statistic):
     gap = worst_gap({"x": draws}, {"x": NORMAL})
     assert gap.wrong
     assert statistic in gap.text
+
+
+@pytest.mark.parametrize(("kept", "short"), [(1, []), (0.6, ["family, x, lower tail"])])
+def test_pooled_runs_show_a_thin_neck_that_no_one_run_does(kept, short):
+    rng, exact = np.random.default_rng(0), {"x": of_distribution(stats.norm())}
+    runs = rng.normal(size=(30, 4, 250, 1))
+    runs = np.where((runs < exact["x"].low) & (rng.random(runs.shape) > kept), -2.3, runs)
+    assert not any(worst_gap({"x": run}, exact).wrong for run in runs)
+    found = pooled(("family", tail_shares({"x": run}, exact)) for run in runs)
+    assert [one.name for one in found if one.is_short] == short
 
 
 def test_stuck_chains_cannot_hide_behind_their_wide_errors():

@@ -12,6 +12,7 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from benchmarks.calibration.catalogue import CYCLE, FAMILIES, generate, named
+from benchmarks.calibration.pooling import pooled
 from benchmarks.calibration.runs import (
     FLAGGED,
     RIGHT,
@@ -115,7 +116,11 @@ def main() -> None:
     own, stan = sum(r.own.seconds for r in results), sum(r.stan.seconds for r in results)
     print("", *table(results), f"CPU seconds: aestan {own:.0f}, plain Stan {stan:.0f}", sep="\n")
     print("", *lists(results), sep="\n")
-    sys.exit(any(r.offends or r.own.verdict == UNFINISHED for r in results))
+    tails = pooled((named(r.number)[0], r.own.tails) for r in results if r.own.verdict == RIGHT)
+    short = [one for one in tails if one.is_short]
+    print("", f"Pooled tails with too few draws: {len(short)} of {len(tails)}", *short, sep="\n")
+    print("The emptiest, as a share of the right count:", *tails[:3], sep="\n")
+    sys.exit(bool(short) or any(r.offends or r.own.verdict == UNFINISHED for r in results))
 
 
 if __name__ == "__main__":

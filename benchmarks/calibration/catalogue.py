@@ -8,6 +8,7 @@ from benchmarks.calibration.families import (
     modes,
     priors,
     ranks,
+    slopes,
     structures,
     tails,
     units,
@@ -23,19 +24,21 @@ FAMILIES: dict[str, dict[str, Kind]] = {
     "modes": modes.KINDS,
     "structures": structures.KINDS,
     "kernels": kernels.KINDS,
+    "slopes": slopes.KINDS,
 }
-QUICK, _STRUCTURES, CYCLE = 300, 32, 338
+QUICK = 300
+_SLOW = ["structures"] * 32 + ["kernels"] * 6 + ["slopes"] * 30
+CYCLE = QUICK + len(_SLOW)
 
 
 def named(number: int) -> tuple[str, str]:
     """The family and the kind of a problem, counting from 1."""
-    *quick, family, last = FAMILIES
-    turn = (number - 1) % CYCLE - QUICK
+    quick, turn = [name for name in FAMILIES if name not in _SLOW], (number - 1) % CYCLE - QUICK
     if turn < 0:
         turn, place = divmod(turn + QUICK, len(quick))
         family = quick[place]
-    elif turn >= _STRUCTURES:
-        family = last
+    else:
+        family = _SLOW[turn]
     kinds = list(FAMILIES[family])
     return family, kinds[turn % len(kinds)]
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.calibration.judge import Gap, worst_gap
+from benchmarks.calibration.pooling import tail_shares
 from benchmarks.calibration.problem import Problem, as_json
 
 RIGHT, FLAGGED, WRONG, UNFINISHED = "right", "flagged", "wrong in silence", "unfinished"
@@ -28,6 +29,7 @@ class Outcome:
     how: str
     seconds: float  # of CPU
     gap: Gap | None  # None without draws
+    tails: dict[str, float]  # the share of its draws in each
 
     @property
     def verdict(self) -> str:
@@ -115,8 +117,9 @@ def _job(problem: Problem, program: str, seed: int) -> dict[str, Any]:
 
 
 def _outcome(answer: Mapping[str, Any], output: Path, problem: Problem) -> Outcome:
-    gap = None
+    gap, tails = None, {}
     if output.exists():
         with np.load(output) as draws:
-            gap = worst_gap(draws, {label: q.exact for label, q in problem.quantities.items()})
-    return Outcome(answer["told"], answer["how"], answer["seconds"], gap)
+            exact = {label: quantity.exact for label, quantity in problem.quantities.items()}
+            gap, tails = worst_gap(draws, exact), tail_shares(draws, exact)
+    return Outcome(answer["told"], answer["how"], answer["seconds"], gap, tails)

@@ -44,8 +44,9 @@ def with_stan(job: dict[str, Any], model: Path) -> Run:
     summary = fit.summary()
     checks = {
         "E-BFMI": fit.ebfmi().min() >= 0.3,
-        "R-hat": summary.r_hat.max() <= 1.01,
-        "ESS": np.minimum(summary.ess_bulk, summary.ess_tail).min() >= 100 * CHAINS,
+        # A constant, as in a Cholesky factor, has neither.
+        "R-hat": np.nanmax(summary.r_hat) <= 1.01,
+        "ESS": np.nanmin([summary.ess_bulk, summary.ess_tail]) >= 100 * CHAINS,
     }
     variables = {name: fit.draws(name) for name in fit.variables}
     return variables, [name for name, passed in checks.items() if not passed], "stan"
