@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from aestan.common.errors import InputError
 from aestan.engines.cmdstan_build import find_installation
+from aestan.learning import presample
 
 shifting.install()
 settings.register_profile("seeded", derandomize=not shifting.SHIFT, deadline=None, database=None)
@@ -39,15 +40,20 @@ def engine(request):
 
 
 @pytest.fixture
-def closed_forms(monkeypatch):
-    """For tests of the learners that run where the general layer does poorly."""
-    monkeypatch.setattr("aestan.learning.presample._in_general_layer", lambda *_: None)
+def only_learners(monkeypatch):
+    """For tests of one learner, which another would forestall."""
+
+    def keep(*names):
+        chosen = tuple(one for one in presample.LEARNERS if one.__name__ in names)
+        monkeypatch.setattr(presample, "LEARNERS", chosen)
+
+    return keep
 
 
 @pytest.fixture
-def unprobed(monkeypatch, closed_forms):
+def unprobed(only_learners):
     """For tests of what is learned from draws, where curvature would whiten at once."""
-    monkeypatch.setattr("aestan.learning.presample.whitener_for", lambda *_, **__: None)
+    only_learners("axes")
 
 
 @pytest.fixture

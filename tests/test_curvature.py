@@ -7,15 +7,15 @@ from support import chains, loaded
 
 import aestan
 from aestan.autoencoder.misfit import Presamples
-from aestan.layers import Conditional, Coupled, Differences, Funnel, Shrinkage, Sparse, Triangular
+from aestan.layers import Conditional, Differences, Funnel, Shrinkage, Sparse, Triangular
 from aestan.layers.stack import Stack
-from aestan.learning.bases import sparse_basis
-from aestan.learning.centring import centring
-from aestan.learning.curvature import Probe, behind, expansion
-from aestan.learning.drift import drift
+from aestan.learning.basis.bases import sparse_basis
+from aestan.learning.basis.drift import drift
+from aestan.learning.basis.expansion import expansion
+from aestan.learning.basis.rescaling import centring
 from aestan.learning.hierarchy import hierarchy
-from aestan.learning.joint import Whitener
-from aestan.learning.local_scales import local_scales
+from aestan.learning.probing import Probe
+from aestan.learning.shrinkage import formulas
 from aestan.learning.sparsity import find_sparsity
 from aestan.sampling.target import Target
 from benchmarks.calibration.catalogue import generate
@@ -80,7 +80,7 @@ def test_a_sparse_hessian_is_read_from_few_gradients_and_whitened(kind, seed):
     read = np.array([sparsity.times(found.precisions[0], unit) for unit in np.eye(400)])
     np.testing.assert_allclose(read * units, precision * units, atol=1e-6)
 
-    stack = sparse_basis(probe, found, np.zeros(400, bool), sparsity).stack
+    stack = sparse_basis(probe, found, sparsity).stack
     moves = stack.push(np.eye(400))
     curvatures = np.linalg.eigvalsh(moves @ precision @ moves.T)
     assert 0.3 < curvatures.min() < curvatures.max() < 3
@@ -158,25 +158,16 @@ def test_a_series_recursion_is_found_for_any_value_of_its_coefficient(
     np.testing.assert_allclose(-layer.decode(impulse)[11:][: len(at_two)], at_two, atol=1e-4)
 
 
+def test_many_short_walks_in_one_variable_are_found(probed):
+    model = """vector[N] h = x; for (t in 2:N) if (t % 23) h[t] += h[t - 1];
+    x ~ std_normal(); y ~ normal(h, 1);"""
+    [layer] = centring(*probed("vector[N] x;", model, size=230)).layers
+    assert layer.coefficients.tolist() == [[1]]
+
+
 @pytest.mark.parametrize("term", ["sum(x) ~ normal(0, 0.1);", "x[2:N] ~ normal(x[1:N - 1], 1);"])
 def test_other_couplings_are_not_taken_for_a_recursion(probed, term):
     assert not centring(*probed("vector[N] x;", f"{term} y ~ normal(x, 1);"))
-
-
-def test_crossed_effects_stay_white_deep_in_each_neck(probed):
-    evaluate, samples, parts = probed(
-        "real m; real<lower=0> s; real<lower=0> t; vector[12] a; vector[11] b;",
-        """m ~ normal(0, 5); a ~ normal(0, s); b ~ normal(0, t);
-        for (n in 1:N) y[n] ~ normal(m + a[n % 12 + 1] + b[n % 11 + 1], 1);""",
-        spread=0.5,
-    )
-    stack, gap = Whitener(evaluate, parts, 1e-5, 1).layers(samples)
-    assert stack.has(Coupled)
-    assert gap < 1e-6
-    z = np.random.default_rng(0).normal(size=(3, 26))
-    z[:, 1:3] = [-6, 0], [2, -6], [-6, -6]
-    misfit = z + behind(evaluate, stack)(z)[1]
-    assert np.abs(np.delete(misfit, [1, 2], axis=1)).max() < 0.01
 
 
 def test_draws_mend_a_scale_that_curvature_got_wrong():
@@ -211,7 +202,7 @@ def test_draws_mend_a_scale_that_curvature_got_wrong():
 def test_the_formula_of_local_scales_is_found_exactly(probed, width, formula):
     declared = "real<lower=0> g, c, s; vector[N] x; vector<lower=0>[N] u, v;"
     model = f"x ~ std_normal(); u ~ cauchy(0, 1); y ~ normal(x .* ({width}), s);"
-    [layer] = local_scales(*probed(declared, model, spread=1)).layers
+    [layer] = formulas(*probed(declared, model, spread=1))
     points = np.random.default_rng(1).normal(0, 2, (5, 183))
     g, c, s, _, u, v = np.split(np.exp(points), [1, 2, 3, 63, 123], axis=1)
     spike, slab, data = layer.terms(points)
@@ -219,9 +210,19 @@ def test_the_formula_of_local_scales_is_found_exactly(probed, width, formula):
         np.testing.assert_allclose(ratio, ratio.mean(), rtol=1e-3)
 
 
+def test_local_scales_are_found_in_a_longer_vector_and_beside_group_effects(probed):
+    declared = "real<lower=0> g, tau; vector[N] x; vector<lower=0>[N + 3] u; vector[N + 9] z;"
+    model = """x ~ std_normal(); z ~ std_normal(); u ~ cauchy(0, 1);
+    y ~ normal(g * x .* head(u, N) + tau * head(z, N), 1);"""
+    [layer] = formulas(*probed(declared, model, spread=1))
+    points = np.random.default_rng(1).normal(0, 2, (5, 194))
+    ratio = sum(layer.terms(points)[:2]) ** -0.5 / np.exp(points[:, :1] + points[:, 62:122])
+    np.testing.assert_allclose(ratio, ratio.mean(), rtol=1e-3)
+
+
 def test_a_positive_vector_that_scales_nothing_gives_no_shrinkage(probed):
     model = "x ~ std_normal(); u ~ exponential(1); y ~ normal(x + u, 1);"
-    assert not local_scales(*probed("vector[N] x; vector<lower=0>[N] u;", model))
+    assert not formulas(*probed("vector[N] x; vector<lower=0>[N] u;", model))
 
 
 def judged(draws_of, problem):
@@ -240,12 +241,14 @@ def judged(draws_of, problem):
         (301, Triangular),
         (302, Differences),
         (303, Differences),
+        (304, Differences),
         (304, Sparse),
         (307, Triangular),
         (308, Shrinkage),
     ],
 )
-def test_a_stiff_model_is_sampled_exactly_and_in_few_steps(write, number, layer):
+def test_a_stiff_model_is_sampled_exactly_and_in_few_steps(write, only_learners, number, layer):
+    only_learners(*["basis"] if layer is Sparse else ["shrinkage", "general"])
     problem = generate(number)
     fit = aestan.fit(write(problem.program), problem.data, seed=1, engine="embedded")
     assert fit.ok

@@ -10,10 +10,8 @@ from scipy.stats import norm
 from support import chains, loaded, matches, told
 
 import aestan
-from aestan.layers import Conditional, Coupled, Funnel, Subspace
-from aestan.learning import planning, stacks
-from aestan.learning.funnel import learned_funnel
-from aestan.learning.hierarchy import Hierarchy, hierarchy
+from aestan.layers import Subspace
+from aestan.learning.hierarchy import hierarchy
 from aestan.output.export import exported_program
 from aestan.pipeline import stages
 from aestan.sampling.target import Target
@@ -88,23 +86,6 @@ def fit_is_exact(fit):
     return is_exact(*(chains(fit, name) for name in ("mu", "tau", "effect")))
 
 
-@pytest.mark.parametrize("power", [0, 1])
-def test_a_funnel_is_learned_only_where_there_is_one(power):
-    """v ~ N(0, ¼), and x ~ N(0, exp(2·power·v))."""
-    noise = np.random.default_rng(0).normal(size=(400, 21))
-    v, white = noise[:, :1] / 2, noise[:, 1:]
-    points = np.hstack([v, white * np.exp(power * v)])
-    by_v = -4 * v + power * (white**2 - 1).sum(axis=1, keepdims=True)
-    gradients = np.hstack([by_v, -white * np.exp(-power * v)])
-    first = np.zeros(1, int)
-    funnel = learned_funnel(
-        points, gradients, Hierarchy(first, first, [slice(1, 21)], first[:0], [])
-    )
-    assert (funnel is not None) == bool(power)
-    if funnel:  # the gradient's variance is 44 as it stands, and 4 without the funnel
-        assert funnel.pull(funnel.encode(points), gradients)[:, 0].var() < 8
-
-
 def test_declarations_tell_the_shared_parameters_from_the_local(write):
     model = write("""parameters {
       vector[40] a; real m; vector<lower=0>[2] s; vector[0] none; vector[2] b; simplex[6] w;
@@ -116,10 +97,10 @@ def test_declarations_tell_the_shared_parameters_from_the_local(write):
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatch, unprobed):
+def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, only_learners):
     model = write(CENTRED)
     fit = aestan.fit(model, DATA, engine=engine, seed=1)
-    assert "local scales follow" in str(fit)
+    assert "the effects follow" in told(fit)
     assert fit.ok
     assert fit_is_exact(fit)
 
@@ -128,12 +109,7 @@ def test_a_centred_model_is_exact_and_mixes_far_better(write, engine, monkeypatc
     density = loaded(model, DATA)[0].model.log_density(theta)[0]
     assert np.ptp(fit._record.stats["lp"][0] - density) < 1e-4
 
-    for module, finder in (
-        (stacks, "learned_funnel"),
-        (stacks, "independent_effects"),
-        (planning, "coupled_effects"),
-    ):
-        monkeypatch.setattr(module, finder, lambda *_: None)
+    only_learners("axes")
     linear = aestan.fit(model, DATA, engine="embedded", seed=1)
     assert fit._record.verdict.ess_bulk > 3 * linear._record.verdict.ess_bulk
 
@@ -143,13 +119,6 @@ def test_a_given_size_keeps_the_funnel(write):
     fit = aestan.fit(write(CENTRED), DATA, latent=5, seed=1)
     assert re.search("size 5; linear, .*Keras.* the effects follow", told(fit))
     assert fit_is_exact(fit)
-
-
-@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_a_program_without_the_volume_term_is_dropped(write, monkeypatch, closed_forms):
-    for layer in (Conditional, Funnel):
-        monkeypatch.setattr(layer, "log_jacobian", lambda *_: 0.0)
-    assert "its density differs" in str(aestan.fit(write(CENTRED), DATA, seed=1))
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -197,19 +166,19 @@ def test_a_deep_funnel_of_crossed_effects_is_exact(write):
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_crossed_effects_are_whitened_together_as_a_fallback(write, engine, first_run_diverges):
+def test_a_failed_run_is_learned_from_and_repeated(write, engine, first_run_diverges):
     fit = aestan.fit(write(CROSSED), TABLE, engine=engine, seed=1)
-    assert fit._record.plan.stack.has(Coupled)
+    assert fit._record.plan.is_relearned
     assert fit.ok
     assert crossed_is_exact(partial(chains, fit))
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
-def test_a_coupled_funnel_is_resumed_and_exported(write, folder, first_run_diverges):
+def test_a_repeated_run_is_resumed_and_exported(write, folder, first_run_diverges):
     model, output = write(CROSSED), folder / "fit.nc"
     aestan.fit(model, TABLE, output=output, seed=2)
     fit = aestan.resume(output, draws=1000, data=TABLE)
-    assert fit._record.plan.stack.has(Coupled)
+    assert fit._record.plan.is_relearned
     assert crossed_is_exact(partial(chains, fit))
 
     text = exported_program(fit._record, loaded(model, TABLE)[0].program)
@@ -233,6 +202,23 @@ def test_the_mass_in_a_funnels_neck_is_found(write, seed):
     fit = aestan.fit(write(program), {"J": len(y), "y": y}, seed=seed)
     assert fit.ok
     assert matches(chains(fit, "tau") < neck, 0.02, 0.14)
+
+
+@pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def test_effects_with_a_kink_reach_their_neck(write):
+    """Differences of gradients see no curvature in a Laplace prior."""
+    program = """data { vector[60] y; } parameters { real<lower=0> tau; vector[60] z; }
+    model { tau ~ normal(0, 2); z ~ double_exponential(0, 1); y ~ normal(tau * z, 1); }"""
+    y = np.random.default_rng(2).normal(size=60)
+    y *= 1.15 / np.sqrt((y**2).mean())
+    tau = np.arange(0.0005, 3, 0.001)[:, None]
+    sides = (1 / (2 * tau**2) - side / tau + norm.logcdf(side - 1 / tau) for side in (y, -y))
+    density = (np.logaddexp(*sides) - np.log(tau)).sum(axis=1) - tau[:, 0] ** 2 / 8
+    weights = np.exp(density - density.max())
+    neck = tau[np.searchsorted(np.cumsum(weights) / weights.sum(), 0.01), 0]
+    fit = aestan.fit(write(program), {"y": y}, draws=4000, seed=1)
+    assert fit.ok
+    assert matches(chains(fit, "tau") < neck, 0.01, 0.0995)
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")

@@ -1,5 +1,7 @@
 """The general layer's learner: its sparse algebra, what it finds by probing, and whole fits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,7 +10,6 @@ from support import chains, loaded, matches, told
 import aestan
 from aestan.common.settings import Settings
 from aestan.layers import Triangular
-from aestan.learning.curvature import behind
 from aestan.learning.general.cholesky import factors, ordered
 from aestan.learning.general.hessians import hessians_of
 from aestan.learning.general.laplace import conditionals
@@ -16,6 +17,7 @@ from aestan.learning.general.profiles import find_peak, leads_to_peak, profiled
 from aestan.learning.general.structure import find_structure
 from aestan.learning.hierarchy import variables
 from aestan.learning.presample import presample
+from aestan.learning.probing import behind
 from aestan.sampling.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -48,11 +50,11 @@ def test_a_sparse_hessian_is_read_factored_and_solved(seed):
     np.testing.assert_allclose(log_determinant, np.linalg.slogdet(precision)[1], atol=1e-6)
 
 
-def test_a_matrix_that_is_not_positive_definite_is_loaded_and_one_with_a_nan_is_not_used():
+def test_negative_curvature_is_turned_over_and_a_matrix_with_a_nan_is_not_used():
     ordering = ordered(sparse.csr_array(np.ones((2, 2), bool)), np.zeros(2, bool))
     entries = np.zeros((ordering.entries, 3))
     entries[:2], entries[ordering.entry(np.array(1), np.array(0))] = 1, [0.6, 1.5, np.nan]
-    np.testing.assert_allclose(factors(ordering, entries).pivots[0], [0.64, 0.875, np.nan])
+    np.testing.assert_allclose(factors(ordering, entries).pivots[0], [0.64, 1.5 - 1 / 1.5, np.nan])
 
 
 # Intercepts and slopes by group, with correlation tanh(r) and log SDs s. All are one posterior.
@@ -128,7 +130,9 @@ def test_correlated_effects_are_exact_and_quick_in_any_spelling(spelling):
 def structure_of(program, data, point=None):
     problem, starts = loaded(program, data)
     target, point = Target(problem, starts.shape[1]), starts[0] / 4 if point is None else point
-    return find_structure(target.probe, point, np.full(len(point), 0.3), variables(target)), point
+    return find_structure(
+        target.probe, point, np.full(len(point), 0.3), variables(target), np.zeros(0, int)
+    ), point
 
 
 def test_laplaces_marginal_is_exact_for_gaussian_effects():
@@ -138,6 +142,24 @@ def test_laplaces_marginal_is_exact_for_gaussian_effects():
     points = point + np.random.default_rng(0).normal(0, 0.5, (5, len(point)))
     heights = conditionals(structure, points).heights
     assert np.ptp(heights - log_marginal(data["y"], points[:, :3])) < 1e-5
+
+
+def test_smoothing_finds_the_marginal_where_an_effect_scales_the_others():
+    """Each y is N(0, 1 + exp(2·(t + a))). At the mode, a has swollen to let every x shrink."""
+    program = """data { vector[300] y; }
+    parameters { real<lower=0> s; vector[70] a; vector[300] x; }
+    model {
+      s ~ lognormal(0, 1); a ~ normal(0, 0.1); x ~ std_normal();
+      y ~ normal(s * exp(a[1]) * x, 1);
+    }"""
+    y = np.random.default_rng(0).normal(size=300)
+    structure, point = structure_of(program, {"y": 1.5 * y / np.sqrt((y**2).mean())})
+    point[0] = np.log(1.25) / 2  # at which the data ask for an a of zero
+    smoothed, mode = (
+        conditionals(replace(structure, is_smoothed=own), point[None]).points[0, 1]
+        for own in (True, False)
+    )
+    assert abs(smoothed) < 0.15 < 0.4 < mode
 
 
 def test_forty_scales_are_shared_and_their_effects_are_not():

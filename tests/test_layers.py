@@ -61,9 +61,15 @@ def funnel(rng, n):
 
 
 def neural(rng, n):
-    shared, outward = rng.permutation(n)[:2], rng.normal(size=(2, n, 3)) / 3
+    head = n - rng.integers(2)
+    shared, outward = rng.permutation(head)[:2], rng.normal(size=(2, head, 3)) / 3
     outward[:, shared] = 0
     return Neural(shared, rng.normal(size=(3, 2)), rng.normal(size=3), *outward), n
+
+
+def warp(rng, n):
+    head = n - rng.integers(2)
+    return Warp(rng.normal(size=head) / 4, 0.7 + rng.random(head) / 2), n
 
 
 def conditional(rng, n):
@@ -160,7 +166,7 @@ EXAMPLES = {
     Subspace: subspace,
     Tanh: lambda rng, n: (Tanh(rng.normal(size=n) / 3), n),
     Triangular: triangular,
-    Warp: lambda rng, n: (Warp(rng.normal(size=n) / 4, 0.7 + rng.random(n) / 2), n),
+    Warp: warp,
 }
 
 

@@ -18,7 +18,7 @@ from aestan.sampling.plan import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*transitions diverged")
 
-STATS = {"n_steps": np.ones((4, 1000))}
+STATS = {"n_steps": np.ones((4, 1000)), "step_size": np.ones((4, 1000))}
 HEAD = "data { int N; matrix[N, 2] X; array[N] int y; } parameters { vector[2] beta; }"
 LOGIT = HEAD + "model { y ~ bernoulli_logit_glm(X, 0, beta); beta ~ normal(0, 4); }"
 PROBIT = HEAD + (
@@ -48,7 +48,7 @@ def exact_moments(log_link=log_expit):
 @pytest.fixture(autouse=True)
 def any_run_is_long_enough(monkeypatch):
     monkeypatch.setattr(live_rows, "_SHORTEST_RUN", 0)
-    monkeypatch.setattr(planning._Learner, "cheapest_slice", lambda *_: None)
+    monkeypatch.setattr(planning._Planner, "cheapest_slice", lambda *_: None)
 
 
 def fitted(write, program=LOGIT, **options):
@@ -95,11 +95,12 @@ def test_too_few_rows_fall_back_on_all(write, monkeypatch):
 def test_divergences_shorten_the_steps_before_they_bring_back_the_rows():
     first = Plan("full", "", 1, corrected=True, rows=np.arange(3))
     diverged = Verdict(ess_bulk=3000, ess_tail=3000, diverged_often=True, failures=["diverged"])
-    second = next_plan(FALLBACKS, Outcome(first, diverged, None, None, Settings(1), STATS))
+    second = next_plan(FALLBACKS, Outcome(first, diverged, None, None, Settings(1), STATS, None))
     assert second.rows is first.rows
     assert second.adapt_delta == 0.95
     assert (
-        next_plan(FALLBACKS, Outcome(second, diverged, None, None, Settings(1), STATS)).rows is None
+        next_plan(FALLBACKS, Outcome(second, diverged, None, None, Settings(1), STATS, None)).rows
+        is None
     )
 
 

@@ -101,7 +101,7 @@ def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch,
     fit = aestan.fit(write(LINEAR), data, **options)
     assert matches(chains(fit, "beta"), mean, sd)
 
-    monkeypatch.setattr(planning._Learner, "_judged", lambda *_: (0.9, True))
+    monkeypatch.setattr(planning._Planner, "_judged", lambda *_: (0.9, True))
     monkeypatch.setattr(planning.Screen, "unreached", lambda *_: 0.0)
     fit = aestan.fit(LOGISTIC, digits(), **options)
     assert fit.ok

@@ -1,6 +1,6 @@
 """A decoder that Keras trains on draws and their gradients. Only Keras's process imports this.
 
-Its layers are: scale, warp, neural, dense, neural. The model runs them backward, with the chain
+Its layers are a few neural ones after a warp. The model runs them backward, with the chain
 rule written out, and gives the misfit z + ∇log π(z).
 """
 
@@ -12,13 +12,13 @@ import numpy as np
 from keras import ops
 
 from aestan.common.arrays import Array
-from aestan.layers import Dense, Neural, Scale, Warp
+from aestan.layers import Neural, Warp
 from aestan.layers.stack import Stack
 
-_FLOOR = 0.1  # misfit per value
-_HIDDEN, _BATCH, _RATE = 12, 64, 0.01
+_FLOOR = 1.5  # of a misfit: less costs few steps
+_HIDDEN, _BATCH, _RATE, _STEPS = 12, 128, 0.02, 1500
 # Adam moves all weights alike, so those that each value has many of are slowed.
-_OUTPUT_PACE, _TURN_PACE = 0.3, 0.1
+_OUTPUT_PACE = 0.3
 
 
 def constant(owner: Any, value: Array, *, trainable: bool = False) -> Any:
@@ -36,9 +36,10 @@ class _Neural(keras.Layer):
     def __init__(self, is_shared: Array, rng: np.random.Generator) -> None:
         super().__init__()
         size, first = len(is_shared), rng.normal(size=(len(is_shared), _HIDDEN))
-        self.is_shared = constant(self, is_shared[:, None])
+        self.size, self.is_shared = size, constant(self, 1.0 * is_shared[:, None])
         self.inward = constant(self, first / np.sqrt(4 * is_shared.sum()), trainable=True)
-        self.bias = constant(self, rng.normal(size=_HIDDEN) / 2, trainable=True)
+        # The first unit starts out nearly constant, and stands in for a bias of the outputs.
+        self.bias = constant(self, np.append(3, rng.normal(size=_HIDDEN - 1) / 2), trainable=True)
         self.outward = constant(self, np.zeros((2, size, _HIDDEN)), trainable=True)
         self.built = True
 
@@ -59,45 +60,44 @@ class _Neural(keras.Layer):
         return self.inward * self.is_shared, outward[0], outward[1]
 
 
-class _Flow(keras.Model):
-    """With `turns`, the basis is trained too, at the price of an inverse in every step."""
-
-    def __init__(self, basis: Array, is_shared: Array, turns: bool, seed: int) -> None:
+class _Warp(keras.Layer):
+    def __init__(self, size: int) -> None:
         super().__init__()
-        size, rng = len(basis), np.random.default_rng(seed)
-        self.inner, self.outer = _Neural(is_shared, rng), _Neural(is_shared, rng)
-        self.basis, self.inverse = constant(self, basis), constant(self, np.linalg.inv(basis))
-        self.turn: Any = constant(self, np.zeros((size, size)), trainable=True) if turns else None
-        self.own = constant(self, np.zeros((4, size)), trainable=True)
+        self.size, self.own = size, constant(self, np.zeros((2, size)), trainable=True)
+        self.built = True
+
+    def call(self, y: Any, gradients: Any) -> tuple[Any, Any]:
+        skew, tails = self._shape()
+        z = ops.sinh((ops.arcsinh(y) - skew) / tails)
+        slope = tails * ops.sqrt((1 + y**2) / (1 + z**2))
+        return z, (gradients + y / (1 + y**2)) * slope - z / (1 + z**2)
+
+    def layer(self) -> Warp:
+        return Warp(*map(as_array, self._shape()))
+
+    def _shape(self) -> tuple[Any, Any]:
+        return _OUTPUT_PACE * self.own[0], ops.exp(_OUTPUT_PACE * self.own[1])
+
+
+class _Flow(keras.Model):
+    def __init__(self, masks: list[Array], warped: int, seed: int) -> None:
+        super().__init__()
+        rng = np.random.default_rng(seed)
+        self.parts: list[Any] = [_Warp(warped), *(_Neural(mask, rng) for mask in masks)]
         self.built = True
 
     def call(self, inputs: Any) -> Any:
-        y, gradients = self.outer(inputs[:, 0], inputs[:, 1])
-        y, gradients = ops.matmul(y, ops.transpose(self.inverse)), ops.matmul(gradients, self.basis)
-        if self.turn is not None:
-            turn = self._turn()
-            y, gradients = y @ ops.inv(turn).T, gradients @ turn
-        y, gradients = self.inner(y, gradients)
-        shift, scale, skew, tails = self._own()
-        y, gradients = (y - shift) / scale, gradients * scale
-        z = ops.sinh((ops.arcsinh(y) - skew) / tails)
-        slope = tails * ops.sqrt((1 + y**2) / (1 + z**2))
-        return z + (gradients + y / (1 + y**2)) * slope - z / (1 + z**2)
+        pair = inputs[:, 0], inputs[:, 1]
+        for part in self.parts[::-1]:
+            heads = part(*(own[:, : part.size] for own in pair))
+            pair = tuple(
+                ops.hstack([head, own[:, part.size :]])
+                for head, own in zip(heads, pair, strict=True)
+            )
+        return pair[0] + pair[1]
 
-    def stack(self, basis: Array) -> Stack:
-        shift, scale, skew, tails = map(as_array, self._own())
-        matrix = basis if self.turn is None else basis @ as_array(self._turn())
-        dense = Dense(matrix, np.zeros(len(basis)))
-        return Stack(
-            (Warp(skew, tails), Scale(shift, scale), self.inner.layer(), dense, self.outer.layer())
-        )
-
-    def _turn(self) -> Any:
-        return ops.eye(self.turn.shape[0]) + _TURN_PACE * self.turn * (1 - self.outer.is_shared)
-
-    def _own(self) -> tuple[Any, Any, Any, Any]:
-        shift, log_scale, skew, log_tails = ops.unstack(ops.convert_to_tensor(self.own))
-        return shift, ops.exp(log_scale), _OUTPUT_PACE * skew, ops.exp(_OUTPUT_PACE * log_tails)
+    def stack(self) -> Stack:
+        return Stack(tuple(part.layer() for part in self.parts))
 
 
 def _loss(_: Any, misfit: Any) -> Any:
@@ -105,27 +105,25 @@ def _loss(_: Any, misfit: Any) -> Any:
 
     Without the floor, polishing the draws that already fit would pay more than fitting the rest.
     """
-    return ops.log(_FLOOR + ops.mean(misfit**2, axis=1))
+    return ops.log(_FLOOR + ops.sum(misfit**2, axis=1))
 
 
-def train_flow(
-    pairs: Array, basis: Array, is_shared: Array, turns: bool, steps: int, seed: int
-) -> Stack:
-    model, rng = _Flow(basis, is_shared, turns, seed), np.random.default_rng(seed)
+def train_flow(pairs: Array, masks: list[Array], warped: int, seed: int) -> Stack:
+    model, rng = _Flow(masks, warped, seed), np.random.default_rng(seed)
     # Tracing takes longer than training, so an earlier model of this shape takes the new weights.
-    compiled = _compiled(len(basis), turns, steps)
+    compiled = _compiled(tuple(map(len, masks)), warped)
     compiled.set_weights(model.get_weights())
     compiled.optimizer.set_weights([0 * as_array(own) for own in compiled.optimizer.variables])
     pairs, nothing = pairs.astype(np.float32), np.zeros(_BATCH, np.float32)
-    batches = ((pairs[rng.integers(len(pairs), size=_BATCH)], nothing) for _ in range(steps))
+    batches = ((pairs[rng.integers(len(pairs), size=_BATCH)], nothing) for _ in range(_STEPS))
     compiled.fit(batches, shuffle=False, verbose=0)
-    return compiled.stack(basis)
+    return compiled.stack()
 
 
 @lru_cache(maxsize=1)
-def _compiled(size: int, turns: bool, steps: int) -> Any:
-    model = _Flow(np.eye(size), np.ones(size), turns, 0)
-    rate = keras.optimizers.schedules.CosineDecay(0.0, steps, warmup_target=_RATE, warmup_steps=30)
+def _compiled(sizes: tuple[int, ...], warped: int) -> Any:
+    model = _Flow([np.ones(size) for size in sizes], warped, 0)
+    rate = keras.optimizers.schedules.CosineDecay(0.0, _STEPS, warmup_target=_RATE, warmup_steps=30)
     model.compile(optimizer=keras.optimizers.Adam(rate, beta_2=0.99), loss=_loss)
     model.optimizer.build(model.trainable_variables)
     return model

@@ -20,11 +20,12 @@ def train_reconstruction(
     return call("train_reconstruction", start, train, held_out)
 
 
-def train_flow(
-    pairs: Array, basis: Array, is_shared: Array, turns: bool, steps: int, seed: int
-) -> Stack:
-    """Train on (n, 2, D) pairs of standardised draws and gradients."""
-    return call("train_flow", pairs, basis, is_shared, turns, steps, seed)
+def train_flow(pairs: Array, masks: list[Array], warped: int, seed: int) -> Stack:
+    """Train on (n, 2, D) pairs of nearly white draws and gradients.
+
+    Each mask gets a network, which moves as many of the first values as the mask is long.
+    """
+    return call("train_flow", pairs, masks, warped, seed)
 
 
 def save(autoencoder: Autoencoder, path: Path) -> None:

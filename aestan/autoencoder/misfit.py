@@ -38,6 +38,10 @@ class Presamples:
             np.concatenate([self.gradients, later.gradients]),
         )
 
+    def latest(self, share: float) -> "Presamples":
+        first = round((1 - share) * len(self))
+        return Presamples(self.points[first:], self.gradients[first:])
+
     def split(self) -> tuple["Presamples", "Presamples"]:
         """Training and held-out parts. The split is in time, so that they share no neighbours."""
         cut = len(self) - max(2, int(_HELD_OUT_SHARE * len(self)))

@@ -43,6 +43,10 @@ class Layer(ABC):
         """What the log density of x has more than that of y, but for a constant."""
         return 0.0
 
+    def leaders(self, shared: Array) -> Array:
+        """Which of x are shared, if these of y are."""
+        return shared
+
     def push(self, moves: Array) -> Array:
         """For a linear layer, `decode` without its constant term."""
         return self.decode(moves)
@@ -52,3 +56,33 @@ class Layer(ABC):
     ) -> tuple[Array, Array | float]:
         """y with noise in any directions that x lacks, and the layer's term of the log weight."""
         return self.decode(x), self.log_jacobian(x)
+
+
+class HeadLayer(Layer):
+    """Maps the first `size` values, and passes the others through."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def _decode(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _encode(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def _pull(self, x: Array, gradients: Array) -> Array: ...
+
+    def decode(self, x: Array) -> Array:
+        return self._with_head(x, self._decode(x[..., : self.size]))
+
+    def encode(self, y: Array) -> Array:
+        return self._with_head(y, self._encode(y[..., : self.size]))
+
+    def pull(self, x: Array, gradients: Array) -> Array:
+        own = self._pull(x[..., : self.size], gradients[..., : self.size])
+        return self._with_head(gradients, own)
+
+    def _with_head(self, whole: Array, head: Array) -> Array:
+        return np.concatenate([head, whole[..., self.size :]], axis=-1)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.layers.layer import PER_PRODUCT, PER_VALUE, Layer
+from aestan.layers.layer import PER_PRODUCT, PER_VALUE, HeadLayer
 
 
 @dataclass(frozen=True)
-class Neural(Layer):
+class Neural(HeadLayer):
     """y = shift·h + x·exp(rates·h), with the hidden units h = tanh(bias + inward·x[shared]).
 
     The rows of the shared values are zero in `shift` and `rates`, so the map is triangular.
@@ -25,18 +25,22 @@ class Neural(Layer):
     shift: Array
     rates: Array
 
-    def decode(self, x: Array) -> Array:
+    @property
+    def size(self) -> int:
+        return len(self.shift)
+
+    def _decode(self, x: Array) -> Array:
         hidden = self._hidden(x)
         return hidden @ self.shift.T + x * np.exp(hidden @ self.rates.T)
 
-    def encode(self, y: Array) -> Array:
+    def _encode(self, y: Array) -> Array:
         hidden = self._hidden(y)
         return (y - hidden @ self.shift.T) * np.exp(-hidden @ self.rates.T)
 
     def log_jacobian(self, x: Array) -> Array:
         return self._hidden(x) @ self.rates.sum(axis=0)
 
-    def pull(self, x: Array, gradients: Array) -> Array:
+    def _pull(self, x: Array, gradients: Array) -> Array:
         hidden = self._hidden(x)
         pulled = gradients * np.exp(hidden @ self.rates.T)
         by_hidden = gradients @ self.shift + (1 + x * pulled) @ self.rates

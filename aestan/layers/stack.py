@@ -45,6 +45,12 @@ class Stack:
     def has(self, kind: type[Layer]) -> bool:
         return any(isinstance(layer, kind) for layer in self.layers)
 
+    def leaders(self, shared: Array) -> Array:
+        """Which of z the others follow, if these at the end look shared."""
+        for layer in self.layers[::-1]:
+            shared = layer.leaders(shared)
+        return shared
+
     def price(self) -> float:
         return sum(layer.price() for layer in self.layers)
 

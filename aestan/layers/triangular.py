@@ -13,6 +13,7 @@ from aestan.layers.layer import PER_PRODUCT, PER_VALUE, Layer
 from aestan.layers.marginal import Marginal
 from aestan.layers.sparse import PER_LINK
 
+FIXED_PRICE = 6e-6  # seconds, for its many small operations
 _WIDTH_STEP = 1.5  # values whose counts of links are within this factor are padded to one count
 _AT_ONCE = 300_000  # values or links, over all the vectors of one pass
 
@@ -62,6 +63,9 @@ class Triangular(Layer):
     def log_jacobian(self, x: Array) -> Array:
         w = self.marginal.mixed(x[..., : self._shared])
         return self.hidden.units(w) @ self._total + np.log(self.marginal.bent(w)[1]).sum(axis=-1)
+
+    def leaders(self, shared: Array) -> Array:
+        return np.arange(self._shared)
 
     @property
     def marginal(self) -> Marginal:
@@ -120,7 +124,8 @@ class Triangular(Layer):
         products = sum(one.products for one in outputs) + (size - self.core) * len(self._hubs)
         core = self.core**2 * (PER_LINK if has_solve else PER_PRODUCT)
         links = PER_LINK * (is_listed.sum() + len(self.moving))
-        return float(PER_VALUE * (size + len(self._total)) + PER_PRODUCT * products + links + core)
+        values = FIXED_PRICE + PER_VALUE * (size + len(self._total))
+        return float(values + PER_PRODUCT * products + links + core)
 
     def _decode(self, x: Array) -> Array:
         w, units, v, _ = self._forward(x)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.layers.layer import PER_VALUE, Layer
+from aestan.layers.layer import PER_VALUE, HeadLayer
 
 
 @dataclass(frozen=True)
-class Warp(Layer):
+class Warp(HeadLayer):
     """y = sinh(skew + tails·asinh(x)), the sinh-arcsinh map of Jones and Pewsey (2009)."""
 
     kind, stored_as, output = "warp", ("skew", "tails"), "warped"
@@ -17,17 +17,22 @@ class Warp(Layer):
     skew: Array
     tails: Array
 
-    def decode(self, x: Array) -> Array:
+    @property
+    def size(self) -> int:
+        return len(self.skew)
+
+    def _decode(self, x: Array) -> Array:
         return np.sinh(self.skew + self.tails * np.arcsinh(x))
 
-    def encode(self, y: Array) -> Array:
+    def _encode(self, y: Array) -> Array:
         return np.sinh((np.arcsinh(y) - self.skew) / self.tails)
 
     def log_jacobian(self, x: Array) -> Array:
-        return np.log((1 + self.decode(x) ** 2) / (1 + x**2)).sum(axis=-1) / 2
+        x = x[..., : self.size]
+        return np.log((1 + self._decode(x) ** 2) / (1 + x**2)).sum(axis=-1) / 2
 
-    def pull(self, x: Array, gradients: Array) -> Array:
-        y = self.decode(x)
+    def _pull(self, x: Array, gradients: Array) -> Array:
+        y = self._decode(x)
         slope = self.tails * np.sqrt((1 + y**2) / (1 + x**2))
         return (gradients + y / (1 + y**2)) * slope - x / (1 + x**2)
 

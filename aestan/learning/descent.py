@@ -12,7 +12,6 @@ from aestan.autoencoder.misfit import Presamples, balanced_scale
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.engines.base import LP, ChainDied
-from aestan.learning.rounds import by_time
 from aestan.sampling.target import Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
@@ -29,6 +28,10 @@ class Window:
     depth: int
     has_arrived: bool
     dropped: Array  # the draws of the chains that were left behind
+
+    @property
+    def every_chain(self) -> Array:
+        return np.concatenate([self.draws, self.dropped])
 
 
 def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Window]:
@@ -57,3 +60,7 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
         if has_arrived:
             return
         level = density
+
+
+def by_time(values: Array) -> Array:
+    return values.swapaxes(0, 1).reshape(-1, values.shape[2])

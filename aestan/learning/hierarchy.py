@@ -29,6 +29,7 @@ class Hierarchy:
 class Variable:
     span: slice  # in u
     is_constrained: bool
+    is_interval: bool
 
     @property
     def size(self) -> int:
@@ -42,6 +43,7 @@ def variables(target: Target) -> list[Variable]:
         Variable(
             slice(end - size, end),
             found.type.base not in _FREE or bool(found.type.bounds.keys() & {"lower", "upper"}),
+            found.type.bounds.keys() >= {"lower", "upper"},
         )
         for found, size, end in zip(declared, sizes, accumulate(sizes), strict=False)
         if size

@@ -13,14 +13,12 @@ from aestan.autoencoder.reconstruction import train_reconstruction
 from aestan.common.arrays import generator
 from aestan.common.settings import Settings
 from aestan.diagnostics.weights import predicted_acceptance
-from aestan.layers import Dense, Subspace, Tanh
+from aestan.layers import Dense, Neural, Subspace, Tanh
 from aestan.layers.stack import Stack
-from aestan.learning.conditioning import coupled_effects
-from aestan.learning.hierarchy import hierarchy
+from aestan.learning.coordinates import best_coordinates, stack_and_scale
 from aestan.learning.live_rows import live_rows
-from aestan.learning.local_scales import local_scales
+from aestan.learning.rounds import safe_step
 from aestan.learning.screening import Screen
-from aestan.learning.stacks import best_coordinates, stack_and_scale, straightening
 from aestan.sampling import cost
 from aestan.sampling.correction import can_correct
 from aestan.sampling.decoder import diagonalised
@@ -32,36 +30,34 @@ _NEGLIGIBLE_MASS = 5e-4
 _SCREENED_SIZES = 3
 _WORTHWHILE = 1.3  # how much cheaper an effective draw must be for `latent` to be chosen
 _KERAS_SHARE = 0.05
-_FAR_BETTER = 0.7
-_EXACT = 1e-3  # misfit per value
 
 
 def plan_auto(target: Target, pre: Presampled, settings: Settings) -> Plan:
     if not pre.settled:
         return _unsettled(target, pre, settings)
-    learner = _Learner(target, pre, settings)
-    plan = learner.latent_if_right() if settings.latent else learner.fastest()
+    planner = _Planner(target, pre, settings)
+    plan = planner.latent_if_right() if settings.latent else planner.fastest()
     rows = (
         None if plan.corrected else live_rows(target, pre, plan, settings.chains * settings.draws)
     )
     if rows is not None:
         reason = f"Stan sees the rows that matter ({len(rows)}); the correction restores the rest"
         plan = replace(plan, rows=rows, corrected=True, reason=reason)
-    return learner.trained_on(plan)
+    return planner.trained_on(plan)
 
 
 def plan_full(target: Target, pre: Presampled, settings: Settings) -> Plan:
     if not pre.settled:
         return _unsettled(target, pre, settings)
-    learner = _Learner(target, pre, settings)
-    return learner.trained_on(learner.full("as asked"))
+    planner = _Planner(target, pre, settings)
+    return planner.trained_on(planner.full("as asked"))
 
 
 def plan_latent(target: Target, pre: Presampled, settings: Settings) -> Plan:
-    learner = _Learner(target, pre, settings)
-    if not settings.latent and (plan := learner.cheapest_slice(np.inf)):
-        return learner.trained_on(replace(plan, reason="as asked"))
-    return learner.latent(learner.coordinates, "as asked")
+    planner = _Planner(target, pre, settings)
+    if not settings.latent and (plan := planner.cheapest_slice(np.inf)):
+        return planner.trained_on(replace(plan, reason="as asked"))
+    return planner.latent(planner.coordinates, "as asked")
 
 
 def plan_paper(target: Target, pre: Presampled, settings: Settings) -> Plan:
@@ -80,27 +76,6 @@ def plan_paper(target: Target, pre: Presampled, settings: Settings) -> Plan:
     return replace(plan, autoencoder=found, training=training)
 
 
-def plan_coupled(target: Target, pre: Presampled, settings: Settings, reason: str) -> Plan | None:
-    """With the costly kind of funnel, if that is exact or fits far better than any other."""
-    held_out, parts = pre.samples.split()[1], hierarchy(target)
-    try:
-        with np.errstate(all="ignore"):
-            if not (later := coupled_effects(target.probe, pre.samples, parts)):
-                return None
-            free = replace(settings, latent=None)
-            own, rival = (_Learner(target, pre, free, layers) for layers in (later, None))
-            gaps = [
-                misfit.misfit_in(one.best.whole() + one.later, held_out) for one in (own, rival)
-            ]
-            seen = held_out.behind(later)
-            own_gaps = np.delete(seen.points + seen.gradients, parts.shared, axis=1).var(axis=0)
-    except np.linalg.LinAlgError:  # the weights overflow where the posterior is of another form
-        return None
-    reason = f"{reason}, so the group effects are whitened together"
-    is_exact = own_gaps.mean() < _EXACT
-    return own.full(reason) if is_exact or gaps[0] < _FAR_BETTER * gaps[1] else None
-
-
 def surface(decode: Network) -> Stack:
     """A decoder of the paper's, as layers."""
     last = Stack((Dense(decode.weights, decode.bias),))
@@ -110,26 +85,17 @@ def surface(decode: Network) -> Stack:
 
 
 def _unsettled(target: Target, pre: Presampled, settings: Settings) -> Plan:
-    if pre.probed:
-        return _Learner(target, pre, settings).full(
-            "pre-sampling did not settle, but mixed best here"
-        )
-    with np.errstate(all="ignore"):
-        shrinkage = local_scales(target.probe, pre.samples, hierarchy(target))
-    if shrinkage:  # which coefficients are large changes too seldom for any short run to settle
-        return _Learner(target, pre, settings, shrinkage).full("each coefficient has its own scale")
-    reason = "pre-sampling did not settle"
-    return plan_coupled(target, pre, settings, reason) or plain_stan(reason)
+    if not pre.probed:
+        return plain_stan("pre-sampling did not settle")
+    return _Planner(target, pre, settings).full("pre-sampling did not settle, but mixed best here")
 
 
-class _Learner:
+class _Planner:
     """The linear layers, learned behind the `later` ones, as plans for `latent` and `full`."""
 
-    def __init__(
-        self, target: Target, pre: Presampled, settings: Settings, later: Stack | None = None
-    ) -> None:
+    def __init__(self, target: Target, pre: Presampled, settings: Settings) -> None:
         self.target, self.pre, self.settings = target, pre, settings
-        self.later = later or pre.probed or straightening(target, pre.samples)
+        self.later = pre.probed
         self.samples = pre.samples.behind(self.later)
         self.train, self.held_out = self.samples.split()
         self.screen, self.training = Screen(target, self.later, self.samples), None
@@ -260,6 +226,10 @@ class _Learner:
             plan.stack, plan.size if plan.corrected else self.target.dimension
         )
         autoencoder = self._as_autoencoder(coordinates)
+        if not stack.is_linear:
+            # Keras has been trained on all but the latest draws.
+            unseen = self.held_out if stack.has(Neural) else self.samples
+            plan = replace(plan, longest_step=safe_step(unseen.behind(coordinates.whole())))
         return replace(
             plan, stack=stack, autoencoder=autoencoder, misfit=self.curve, training=self.training
         )

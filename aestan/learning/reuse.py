@@ -18,8 +18,9 @@ from aestan.engines.base import ChainDied
 from aestan.engines.embedded import unconstrained
 from aestan.layers import Dense, Scale, Stretch, Subspace
 from aestan.layers.stack import Stack
-from aestan.learning.rounds import FIRST_DEPTH, Round, Rounds
-from aestan.learning.stacks import best_coordinates, stack_and_scale
+from aestan.learning import limits
+from aestan.learning.coordinates import best_coordinates, stack_and_scale
+from aestan.learning.rounds import Round, Rounds
 from aestan.sampling import cost
 from aestan.sampling.plan import STAN_WARMUP, Plan, Presampled
 from aestan.sampling.target import Target
@@ -77,9 +78,7 @@ def reused(
     """Pre-samples, and the earlier plan if it serves as it is. Raises Unsuited."""
     rounds, plan = Rounds(target, settings, lambda draws: seen(stays(draws))), earlier.plan
     per_step = settings.chains * (STAN_WARMUP + settings.transitions)
-    rounds.plain_seconds = (
-        per_step * earlier.plain_steps * cost.gradient_seconds(target.unreduced())
-    )
+    plain_seconds = per_step * earlier.plain_steps * cost.gradient_seconds(target.unreduced())
     coordinates, later = _taken_apart(plan, earlier.walk.points.shape[1])
     has_same_u = target.reduction.layers == () == earlier.reduction.layers or (
         target.reduction is earlier.reduction
@@ -95,7 +94,7 @@ def reused(
     else:
         last, kept = _refitted(rounds, earlier, later), None
     _scout(rounds, last, starts, seen)
-    return rounds.result(replace(last, kept=later)), kept
+    return last.presampled(plain_seconds), kept
 
 
 def _taken_apart(plan: Plan, size: int) -> tuple[Coordinates | None, Stack]:
@@ -151,7 +150,7 @@ def _tried(
     widening = (earlier.walk.points.shape[1] / target.dimension) ** 0.25
     step_size = float(np.median(earlier.walk.step_size)) * widening
     walk = Walk(ends, np.ones(ends.shape), np.full(chains, step_size))
-    new = rounds.run(coordinates, later, walk, total, FIRST_DEPTH)
+    new = rounds.run(coordinates, later, walk, total, limits.DEPTH)
     if new.walk.step_size.min() < _SHORTER * step_size or new.diverged > _DIVERGING:
         raise Unsuited("the posterior is narrower than its decoder expects")
     if new.slowness > max(_SLOW, _SLOWER * earlier.slowness):

@@ -1,11 +1,11 @@
-"""Short, shallow runs of Stan in given coordinates, how well each went, and what all may cost."""
+"""Short, shallow runs of Stan in given coordinates, and what an effective draw cost in each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from aestan.autoencoder import misfit
 from aestan.autoencoder.misfit import Coordinates, Presamples
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
@@ -13,62 +13,73 @@ from aestan.diagnostics.convergence import plain_rhat
 from aestan.diagnostics.densities import Evaluation
 from aestan.engines.base import DIVERGING, LP, Model
 from aestan.layers.stack import Stack
-from aestan.learning.stacks import stack_and_scale
+from aestan.learning import limits
+from aestan.learning.coordinates import stack_and_scale
+from aestan.learning.descent import Window, by_time
 from aestan.sampling import cost
-from aestan.sampling.plan import STAN_WARMUP, Presampled
+from aestan.sampling.plan import Presampled
 from aestan.sampling.target import Target
 from aestan.sampling.walk import Walk
-
-FIRST_DEPTH = 6
-FLAT = 0.75  # a held-out misfit above this share of the last one has stopped falling
-# R-hat within a round: to stop early, to be of use at all, and where chains are still on their way.
-MIXED, SETTLED, APART = 1.3, 1.5, 2.0
-_SHARE = 0.5  # of plain Stan's predicted time, which learning may take
-_BEST_SLOWNESS = 2.5  # what so short a round shows for independent draws
 
 
 @dataclass(frozen=True)
 class Round:
+    """Its samples may begin with those of earlier rounds."""
+
     samples: Presamples
     walk: Walk  # in u
+    coordinates: Coordinates
+    later: Stack  # from behind the coordinates to u
     rhat: float
     slowness: float  # draws per effective draw
-    misfit: float  # of its draws, in the coordinates that they were drawn in
-    price: float  # of one draw
-    coordinates: Coordinates
-    later: Stack = Stack()
-    kept: Stack = Stack()  # `later`, where draws alone would not give it again
-    diverged: float = 0.0  # share of its draws
+    steps: float  # per effective draw
+    step_price: float
+    diverged: float = 0.0  # share of the draws
+    window: Window | None = None  # if it is one of the descent, whose draws are not yet typical
+
+    @cached_property
+    def effort(self) -> float:
+        """Gradients per effective draw, with steps that are short enough not to diverge."""
+        return self.steps * max(1, float(np.median(self.walk.step_size)) / self._fit[1])
 
     @property
-    def effective_price(self) -> float:
-        return self.price * self.slowness
+    def price(self) -> float:
+        """Of an effective draw. Chains that have not met hide how far they have to go."""
+        doubt = float(np.clip(self.rhat, limits.MIXED, limits.APART)) / limits.MIXED
+        return self.effort * self.step_price * doubt**2
+
+    @property
+    def misfit(self) -> float:
+        """Of the latest draws."""
+        return self._fit[0]
+
+    @cached_property
+    def _fit(self) -> tuple[float, float]:
+        seen = self.samples.behind(self.stack)
+        latest = (seen.points + seen.gradients)[len(seen) // 2 :]
+        return float(latest.var(axis=0).sum()), safe_step(seen)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.rhat < limits.SETTLED
 
     @property
     def stack(self) -> Stack:
         return self.coordinates.whole() + self.later
 
+    def presampled(self, plain_seconds: float) -> Presampled:
+        walk, step_size = self.walk, float(np.median(self.walk.step_size))
+        ended = walk.points, step_size, walk.steps, self.is_settled
+        return Presampled(self.samples, *ended, self.later, plain_seconds)
+
 
 class Rounds:
-    """Runs them, and keeps their budget in predicted seconds. `seen` is given each one's draws."""
+    """Runs them, and adds up their predicted seconds. `seen` is given each one's draws."""
 
     def __init__(self, target: Target, settings: Settings, seen: Callable[[Array], None]) -> None:
         self.target, self.settings, self._seen = target, settings, seen
-        self.spent, self.plain_seconds = 0.0, np.inf
-        self._price = cost.gradient_seconds(target)
-        self.cheapest_kept: Round | None = None
+        self.spent, self.gradient_price = 0.0, cost.gradient_seconds(target)
         self.latest: tuple[Stack, Model]  # of the last round, once there is one
-
-    def affords(self, seconds: float) -> bool:
-        return self.spent + seconds <= _SHARE * self.plain_seconds
-
-    def predict_plain(self, unrotated: Round, depth: int) -> None:
-        """Trajectories that the depth cut short would go on until the slowest value mixed."""
-        steps, settings = unrotated.walk.steps, self.settings
-        if steps > 0.75 * 2**depth:
-            steps *= np.sqrt(max(unrotated.slowness / _BEST_SLOWNESS, 1))
-        price = min(steps, 2**settings.max_depth) * cost.gradient_seconds(self.target.unreduced())
-        self.plain_seconds = float(settings.chains * (STAN_WARMUP + settings.transitions) * price)
 
     def witness(self, draws: Array) -> None:
         """Keep (chains, draws, u) as evidence for the final check."""
@@ -76,7 +87,7 @@ class Rounds:
             self._seen(draws)
 
     def probe(self, points: Array) -> Evaluation:
-        self.spent += len(points) * self._price
+        self.spent += len(points) * self.gradient_price
         return self.target.probe(points)
 
     def run(
@@ -95,42 +106,44 @@ class Rounds:
         points = stack.decode(np.concatenate([block.points for block in blocks], axis=1))
         density = np.concatenate([block.stats[..., LP, None] for block in blocks], axis=1)
         self.witness(points)
-        fresh = _with_gradients(target, points)
-        price = walk.steps * cost.step_seconds(target, stack)
-        self.spent += density.size * price
-        walk = replace(walk, points=points[:, -1])
-        found = judged(fresh, np.concatenate([points, density], 2), walk, price, coordinates, later)
+        walk, views = replace(walk, points=points[:, -1]), np.concatenate([points, density], 2)
+        found = judged(
+            target, with_gradients(target, points), views, walk, coordinates, later, depth
+        )
+        self.spent += density.size * walk.steps * found.step_price
         return replace(found, diverged=float(blocks[-1].stats[..., DIVERGING].mean()))
-
-    def run_whitened(self, later: Stack, walk: Walk, total: int, depth: int) -> Round:
-        """In layers that need no help from draws."""
-        size = self.target.dimension
-        unit = Coordinates(np.zeros(size), np.ones(size), np.zeros((size, 0)), np.zeros(0))
-        walk = replace(walk, step_size=np.full(len(walk.points), 1.3 * size**-0.25))
-        return self.run(unit, later, walk, total, depth)
-
-    def again(self, last: Round, total: int) -> Round:
-        new = self.run(last.coordinates, last.later, last.walk, total, FIRST_DEPTH)
-        return replace(new, kept=last.kept)
-
-    def result(self, last: Round) -> Presampled:
-        walk, step_size = last.walk, float(np.median(last.walk.step_size))
-        ended = walk.points, step_size, walk.steps, last.rhat < SETTLED
-        return Presampled(last.samples, *ended, last.kept, self.plain_seconds)
 
 
 def judged(
+    target: Target,
     samples: Presamples,
     views: Array,
     walk: Walk,
-    price: float,
     coordinates: Coordinates,
     later: Stack,
+    depth: int,
 ) -> Round:
     """`views` has the values to judge the mixing by, as (chains, draws, values)."""
-    gap = misfit.misfit_in(coordinates.whole() + later, samples)
-    mixing = float(plain_rhat(views).max()), _slowness(views)
-    return Round(samples, walk, *mixing, gap, price, coordinates, later)
+    slowness, rhat = _slowness(views), float(plain_rhat(views).max())
+    steps = walk.steps * slowness
+    if walk.steps > 0.75 * 2**depth:  # cut short, so they diffused where they could have glided
+        steps /= np.sqrt(max(slowness / limits.BEST_SLOWNESS, 1))
+    price = cost.step_seconds(target, stack_and_scale(coordinates, later)[0])
+    return Round(samples, walk, coordinates, later, rhat, slowness, steps, price)
+
+
+def safe_step(seen: Presamples) -> float:
+    """The longest step that a whole run can take without diverging, from whitened draws.
+
+    A draw's misfit is about the curvature there, and acceptance tells only of the usual one.
+    """
+    z, g = (own - np.median(own, axis=0) for own in (seen.points, seen.gradients))
+    # A heavy tail has a misfit too, but is flatter than a normal.
+    sizes = np.nan_to_num(((z + g) ** 2 * (np.abs(g) > np.abs(z))).sum(axis=1), nan=1e12)
+    median, upper, rare = np.quantile(sizes, [0.5, 0.75, 0.98])
+    # No Gaussian gives more, however stiff: the factor is from the quantiles of χ²(1).
+    rough = max(rare - median - 5.7 * (upper - median), 0)
+    return float(limits.SAFE_STEP / np.sqrt(1 + rough / limits.ROUGH))
 
 
 def _slowness(draws: Array) -> float:
@@ -140,12 +153,8 @@ def _slowness(draws: Array) -> float:
         return float(np.clip(np.nan_to_num(4 * draws.var(axis=(0, 1)) / jumps).max() - 1, 1, 200))
 
 
-def _with_gradients(target: Target, points: Array) -> Presamples:
+def with_gradients(target: Target, points: Array) -> Presamples:
     flat = by_time(points)
     gradients = target.gradients(flat)
     valid = np.isfinite(gradients).all(axis=1)
     return Presamples(flat[valid], gradients[valid])
-
-
-def by_time(values: Array) -> Array:
-    return values.swapaxes(0, 1).reshape(-1, values.shape[2])

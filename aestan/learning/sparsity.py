@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from aestan.common.arrays import Array, generator
-from aestan.learning.curvature import Measured, Probe, unit_rows
+from aestan.learning.probing import Measured, Probe, unit_rows
 
 _FEW = 64  # entries of a column, which are kept however faint
 # Squared couplings: of one entry, and of all that a column loses.
@@ -75,7 +75,7 @@ class Sparsity:
 def find_sparsity(probe: Probe, groups: list[slice], most: float | None = None) -> Sparsity | None:
     """By one gradient per value. A few suffice to see that columns have over `most` entries."""
     local, spread = probe.local, probe.spread[probe.local]
-    size, (ties, tied) = len(local), _ties(probe, groups)
+    size, (ties, tied) = len(local), find_ties(probe, groups)
     order, chunk = generator(0, "sparsity").permutation(size), max(1, _CHUNK_ENTRIES // size)
     is_long = np.any([np.zeros(size), *_long_variables(probe, groups)], axis=0)
     rows, columns, done = [np.arange(size)], [np.arange(size)], 0
@@ -114,7 +114,7 @@ def _long_variables(probe: Probe, groups: list[slice]) -> list[Array]:
     return [(group.start <= probe.local) & (probe.local < group.stop) for group in long]
 
 
-def _ties(probe: Probe, groups: list[slice]) -> tuple[Array, Array]:
+def find_ties(probe: Probe, groups: list[slice]) -> tuple[Array, Array]:
     ties, tied = [], []
     for within in _long_variables(probe, groups):
         column = _columns(probe, np.flatnonzero(within)[-1:])[0, within]

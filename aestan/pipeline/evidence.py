@@ -9,16 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics import modes
 from aestan.engines.base import ChainDied
 from aestan.layers.stack import Stack
 from aestan.learning.descent import descent
+from aestan.learning.rounds import with_gradients
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
 _FOLLOWED = 4  # chains of each kind
+_RESTED, _NO_MASS = 50, 20.0  # draws, and a log mass that leaves room for so rough an estimate
 _LEGS = (10, 20, 20)  # draws
 _DEPTH, _WARMUP_DEPTH, _SCALING_DRAWS, _STREAM = 7, 9, 200, 8000
 
@@ -56,13 +59,29 @@ class Evidence:
         with suppress(ChainDied):
             for window in descent(self.target, stay[1:], self.settings):
                 high, low = self._cut_off(modes.stays(window.draws)[-1:])
-                if not len(low):
+                if len(high) and self._is_slight(window.samples):
+                    high, low = low, high
+                elif not len(low):
                     return high, low
             # A slow ridge looks like rest, so Stan's own warm-up has the last word.
             depth = min(_WARMUP_DEPTH, self.settings.max_depth)
             run = window.walk.warm_up(self.target.base.model, METRIC_WARMUP, depth, 0.8)
             high, low = self._cut_off(modes.stays(run.points)[-1:])
+            if len(high) and self._is_slight(with_gradients(self.target, run.points[:, -_RESTED:])):
+                high, low = low, high
         return high, low
+
+    def _is_slight(self, samples: Presamples) -> bool:
+        """Whether their mode, however high, is too narrow to hold any mass.
+
+        The size of each gradient gives that value's SD, given the others.
+        """
+        typical = with_gradients(self.target, modes.spots(self.draws, _SCALING_DRAWS)[None])
+        own, usual = (
+            self.target.density(one.points).mean() - np.log((one.gradients**2).mean(0)).sum() / 2
+            for one in (samples, typical)
+        )
+        return bool(own < usual - _NO_MASS)
 
     def _stays_away(self, stays: Array) -> bool:
         """Whether a chain from one of them stays cut off, in the coordinates of the draws."""

@@ -2,23 +2,29 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.layers import Coupled, Neural
-from aestan.learning.planning import plan_coupled, plan_full
+from aestan.diagnostics.modes import stays
+from aestan.learning.planning import plan_full
+from aestan.learning.presample import relearned
+from aestan.learning.rounds import Rounds
 from aestan.sampling import cost
 from aestan.sampling.plan import Plan, Presampled, plain_stan
 from aestan.sampling.target import Target
+from aestan.sampling.walk import Walk
 
 _CAREFUL_DELTA, _LAST_DELTA = 0.95, 0.99
-_LAST_STEPS = 2.5  # times as many, between those two
+_SHORTER = 0.45  # than the step that diverged
 _POOR, _MODEST = 0.025, 0.1  # effective draws per draw
 _DOUBTFUL_ESS = 100  # per chain, as Stan warns
 _AIMED_ESS, _LEAST_ESS = 600, 300  # of longer chains
-_QUICK = 10.0  # seconds
+_FEW_RUNS = 4
+_QUICK, _UNNOTICED = 10.0, 3.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,8 @@ class Outcome:
     pre: Presampled
     settings: Settings
     stats: Mapping[str, Array]  # of fewer draws than were asked for, if it was cut short
+    z: Array  # some of its draws, as (chains, draws, z)
+    stays: list[Array] = field(default_factory=list)  # gains those of any rounds that follow
 
     def mixed_below(self, share: float) -> bool:
         """Too few draws fail in any coordinates, so it is the share that counts."""
@@ -63,18 +71,28 @@ class Outcome:
         return not is_learned or self.pre.plain_seconds < _QUICK
 
     @property
-    def may_be_funnel(self) -> bool:
-        plan = self.plan
-        is_curved = plan.stack.has(Coupled) or plan.stack.has(Neural)
-        tried = plan.adapt_delta or plan.corrected or is_curved
-        diverged = self.verdict.failures and self.verdict.divergences
-        return not tried and bool(diverged or self.mixed_below(_POOR))
+    def may_be_cleaned(self) -> bool:
+        """Curved layers can cause a few divergences that plain Stan would not have had."""
+        if self.plan.stack.is_linear or not can_shorten(self.plan, self.settings):
+            return False
+        is_cheap = self.seconds / _SHORTER < max(self.pre.plain_seconds / 2, _UNNOTICED)
+        return self.verdict.divergences > 0 and not self.verdict.failures and is_cheap
+
+    @property
+    def may_relearn(self) -> bool:
+        is_poor = self.verdict.diverged_often or self.mixed_below(_POOR)
+        return is_poor and not (self.plan.corrected or self.plan.is_relearned or self.plan.thin > 1)
+
+    @property
+    def step_size(self) -> float:
+        return float(np.median(self.stats["step_size"]))
 
     @property
     def trouble(self) -> str:
         if self.mixed_below(_POOR) and not self.verdict.diverged_often:
             return "an earlier run mixed poorly"
-        return f"an earlier run had {self.verdict.divergences} divergences"
+        count = self.verdict.divergences
+        return f"an earlier run had {count} divergence" + "s" * (count != 1)
 
 
 def can_shorten(plan: Plan, settings: Settings) -> bool:
@@ -98,28 +116,46 @@ def _larger_size(run: Outcome) -> Plan | None:
     return replace(plan, reason=reason) if plan.size > run.plan.size else None
 
 
-def _coupled_effects(run: Outcome) -> Plan | None:
-    return plan_coupled(run.target, run.pre, run.settings, run.trouble)
+def _relearned(run: Outcome) -> Plan | None:
+    """None if the run only mixed poorly, and no better layers were found."""
+    draws, steps = run.plan.stack.decode(run.z), run.stats["n_steps"]
+    ends, slowness = draws[:, -1], steps.size / max(run.verdict.ess_bulk or 0, 1)
+    walk = Walk(ends, np.ones(ends.shape), np.full(len(ends), run.step_size), steps=steps.mean())
+    rounds = Rounds(run.target, run.settings, lambda seen: run.stays.append(stays(seen)))
+    pre = relearned(rounds, run.pre, draws, walk, slowness)
+    plan, is_same = plan_full(run.target, pre, run.settings), pre.probed is run.pre.probed
+    if plan.stan_adapts:
+        return plan if run.verdict.diverged_often or run.plain_may_mix else None
+    reason = f"{run.trouble}, so aestan learned from its draws"
+    if not run.verdict.diverged_often:
+        is_new = not is_same or pre.settled != run.pre.settled
+        return replace(plan, reason=reason, is_relearned=True) if is_new else None
+    if is_same:
+        shorter = _shorter_steps(run)
+        reason, longest = shorter.reason, min(plan.longest_step or np.inf, shorter.longest_step)
+        plan = replace(plan, longest_step=longest)
+    return replace(plan, reason=reason, adapt_delta=_CAREFUL_DELTA, is_relearned=True)
 
 
 def _shorter_steps(run: Outcome) -> Plan:
-    return replace(
-        run.plan, adapt_delta=_CAREFUL_DELTA, reason=f"{run.trouble}, so the steps are shorter"
-    )
+    reason, longest = f"{run.trouble}, so the steps are shorter", _SHORTER * run.step_size
+    return replace(run.plan, adapt_delta=_CAREFUL_DELTA, longest_step=longest, reason=reason)
 
 
 def _shortest_steps(run: Outcome) -> Plan | None:
     """If that takes less than plain Stan, which would be next."""
     delta = max(run.plan.adapt_delta, run.settings.adapt_delta)
-    if delta >= _LAST_DELTA or _LAST_STEPS * run.seconds > run.pre.plain_seconds:
+    if delta >= _LAST_DELTA or run.seconds / _SHORTER > run.pre.plain_seconds:
         return None
     return replace(_shorter_steps(run), adapt_delta=_LAST_DELTA)
 
 
 def _longer_chains(run: Outcome) -> Plan | None:
-    """If they should pass, and take no longer than plain Stan."""
+    """If they should pass, and take no longer than plain Stan or a few runs like this."""
     ess = max(min(run.verdict.ess_bulk or 0, run.verdict.ess_tail or 0), 1)
-    thin = int(min(math.ceil(_AIMED_ESS / ess), run.pre.plain_seconds / run.seconds))
+    thin = int(
+        min(math.ceil(_AIMED_ESS / ess), max(run.pre.plain_seconds / run.seconds, _FEW_RUNS))
+    )
     if run.plan.thin > 1 or run.verdict.diverged_often or thin < 2 or thin * ess < _LEAST_ESS:
         return None
     reason = f"an earlier run mixed slowly, so one draw in {thin} is kept"
@@ -136,8 +172,8 @@ FALLBACKS: tuple[Fallback, ...] = (
     (lambda run: run.doubtful and run.plan.rows is None, _all_directions),
     (lambda run: run.doubtful and not run.may_shorten, _all_rows),
     (lambda run: run.plan.size == run.settings.latent and run.mixed_below(_MODEST), _larger_size),
-    (lambda run: run.may_be_funnel, _coupled_effects),
-    (lambda run: run.may_shorten, _shorter_steps),
+    (lambda run: run.may_relearn, _relearned),
+    (lambda run: run.may_shorten or run.may_be_cleaned, _shorter_steps),
     (lambda run: run.verdict.diverged_often, _shortest_steps),
     (lambda run: run.mixed_below(_MODEST), _longer_chains),
     (lambda run: run.verdict.diverged_often, _plain_stan),

@@ -1,5 +1,6 @@
 """The stages in order, from wherever a run's record stands."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -27,13 +28,15 @@ def through_stages(job: Job, record: Record) -> Record:
             record = stages.with_presamples(record, target, pre, (*state.stays, *stays))
             job.checkpoints.keep(record)
         plan = stages.learned(job, target, pre)
-    result = stages.attempt(job, target, plan, record)
+    result, z = stages.attempt(job, target, plan, record)
     while pre and not record.draws:  # draws that the user already has are never replaced
-        outcome = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats)
-        if not (safer := target.quickly(partial(_safer, job, outcome))):
+        outcome = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats, z)
+        with job.progress.stage("pre-sample") if outcome.may_relearn else nullcontext():
+            safer = target.quickly(partial(_safer, job, outcome))
+        if not safer:
             break
-        again = record.at(walk=None, pending=(), stays=result.state.stays)
-        earlier, result = result, stages.attempt(job, target, safer, again)
+        again = record.at(walk=None, pending=(), stays=(*result.state.stays, *outcome.stays))
+        earlier, (result, z) = result, stages.attempt(job, target, safer, again)
         if safer.stan_adapts and is_plainly_better(earlier.verdict, result.verdict):
             return earlier
     return result

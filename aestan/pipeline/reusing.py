@@ -28,8 +28,8 @@ def from_earlier(job: Job, earlier: Earlier, record: Record) -> Record:
             )
         begun = replace(record, account=replace(record.account, like=earlier.name))
         begun = stages.with_presamples(begun.at(reduction=target.reduction), target, pre, stays)
-        result = stages.attempt(job, target, plan or stages.learned(job, target, pre), begun)
-        run = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats)
+        result, z = stages.attempt(job, target, plan or stages.learned(job, target, pre), begun)
+        run = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats, z)
         if not _is_poor(run):
             return result
         why = "a run with its decoder went poorly"

@@ -10,7 +10,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
-from aestan.diagnostics import lines, modes
+from aestan.diagnostics import lines, modes, tails
 from aestan.diagnostics.check import are_too_many, check
 from aestan.diagnostics.densities import has_own_gradient
 from aestan.engines.base import DIVERGING
@@ -35,7 +35,7 @@ from aestan.storage.record import Record, State
 
 # Far enough apart that no attempt reaches the random streams of the next.
 _STREAMS_PER_ATTEMPT = 100_000_000
-_SPOT_CHECKS = 16
+_SPOT_CHECKS, _RELEARNED_FROM = 16, 1200
 _FEWEST_FOR_A_RANGE = 50
 _MOST_WALKED = 40  # parameters; of more, only the shared ones
 
@@ -66,6 +66,7 @@ class Corrected:
     stats: dict[str, Array]
     variables: dict[str, Array]
     apart_in_z: bool  # whether the chains disagree there
+    unreached: Array  # the values of θ with a tail that they missed
 
 
 def presampled(job: Job, target: Target, starts: Array) -> tuple[Presampled, tuple[Array, ...]]:
@@ -98,8 +99,8 @@ def learned(job: Job, target: Target, pre: Presampled) -> Plan:
         return target.quickly(lambda own: planner(own, pre, job.settings))
 
 
-def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Record:
-    """Emit and verify, warm up, sample, correct and check."""
+def attempt(job: Job, target: Target, plan: Plan, record: Record) -> tuple[Record, Array]:
+    """Emit and verify, warm up, sample, correct and check. Some of its z come too."""
     drawer, z = emitted(job, target, plan, record.state)
     account = replace(record.account, folded=drawer.loaded.folded)
     record = replace(record, account=account, program=drawer.loaded.program.text).at(plan=plan)
@@ -108,7 +109,10 @@ def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Record:
     has_remedy = bool(job.method.fallbacks and record.state.presampled and not record.draws)
     may_stop = has_remedy and can_shorten(plan, job.settings)
     record = sampled(job, drawer, walk, record, may_stop=may_stop)
-    return concluded(job, drawer, record)
+    if record.state.pending:
+        every = 1 + record.state.pending_draws * len(z) // _RELEARNED_FROM
+        z = record.state.joined_pending()[0][:, ::every].copy()
+    return concluded(job, drawer, record), z
 
 
 def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer, Array]:
@@ -174,9 +178,14 @@ def corrected(job: Job, drawer: Drawer, record: Record) -> Corrected:
         if drawer.plan.corrected:
             drawer.target.base.verify(drawer.target.reduction.encode(_spots(theta)))
         apart_in_z = modes.chains_disagree(z)
+        unreached = _unreached(drawer, z, theta) if not record.draws else np.zeros(0, int)
         del z  # as large as the outputs
         return Corrected(
-            theta, stats, outputs(job.problem, record.layout, theta, record.draws), apart_in_z
+            theta,
+            stats,
+            outputs(job.problem, record.layout, theta, record.draws),
+            apart_in_z,
+            unreached,
         )
 
 
@@ -212,6 +221,7 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             if is_whole and not verdict.failures:
                 whole = replace(record, variables=variables)
                 verdict.warnings += _seen_along_lines(job, whole, latest.theta)
+                verdict.warnings += _naming(tails.UNREACHED, whole, latest.unreached)
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)
             stays = (*stays, modes.stays(u))
@@ -260,9 +270,27 @@ def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:
     walked = lines.walk_out(theta, columns, density)
     if lines.has_unseen_peak(theta, walked):
         return [lines.UNSEEN_PEAK]
-    if not len(neglected := lines.neglected_tails(theta, walked, density)):
-        return []
-    return [lines.NEGLECTED_TAIL.format(", ".join(np.array(coordinate_names(record))[neglected]))]
+    return _naming(lines.NEGLECTED_TAIL, record, lines.neglected_tails(theta, walked, density))
+
+
+def _unreached(drawer: Drawer, z: Array, theta: Array) -> Array:
+    """Curved layers let a shared value move with the others held white, far beyond the draws."""
+    plan, target = drawer.plan, drawer.target
+    if plan.stack.is_linear or drawer.settings.approximate or z.shape[1] < _FEWEST_FOR_A_RANGE:
+        return np.zeros(0, int)
+    columns = plan.stack.leaders(hierarchy(target).possible_gauges)
+    columns = np.arange(z.shape[2]) if z.shape[2] < target.dimension else columns
+    density = partial(drawer.loaded.model.log_density, gradients=False)
+    found = tails.unreached(z, columns[:_MOST_WALKED], lambda points: density(points)[0])
+    return tails.most_alike(z[..., found], theta)
+
+
+def _naming(warning: str, record: Record, columns: Array) -> list[str]:
+    return (
+        [warning.format(", ".join(np.array(coordinate_names(record))[columns]))]
+        if len(columns)
+        else []
+    )
 
 
 def _quick_density(job: Job, theta: Array) -> Array:

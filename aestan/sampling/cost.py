@@ -14,7 +14,8 @@ from aestan.layers.stack import Stack
 from aestan.sampling.target import Target
 
 _PER_STEP = 2e-6
-KERAS_SECONDS = 4.0  # import and tracing
+KERAS_SECONDS = 4.0  # import and tracing; a flow takes twice as long to trace
+FLOW_SECONDS = 3.0  # to train one
 
 
 def _data_seconds(value: Any) -> float:
@@ -28,7 +29,7 @@ def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.
     """One leapfrog step in a slice of this size or in all of u, on this share of the data."""
     size = target.dimension if latent is None else latent
     data, regression, decoded = (
-        _data_seconds(target.problem.data),
+        _data_seconds(target.fitted_data),
         target.regression,
         target.parameters,
     )

@@ -8,7 +8,6 @@ import numpy as np
 from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains
-from aestan.layers import Coupled, Neural
 from aestan.sampling import cost
 from aestan.sampling.ae_hmc import AeHmc
 from aestan.sampling.correction import independence_chains
@@ -18,6 +17,7 @@ from aestan.sampling.walk import Sampler, Walk
 
 _TUNING = (10, 15)
 _BLOCK_SECONDS = 20.0
+_MOST_CUT = 5.0  # of a tuned step: tails that ask for more will diverge anyway
 _JITTER = 0.15
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _COUNTS = ("tree_depth", "n_steps")
@@ -50,13 +50,7 @@ class Drawer:
         metric = np.ones(z.shape) * (1 if plan.scale is None else plan.scale**2)
         walk = Walk(z, metric, np.ones(chains), stream)
         delta = max(settings.adapt_delta, plan.adapt_delta)
-        if not plan.stack.is_linear and not settings.approximate:
-            # A funnel's curvature goes on beyond the pre-samples, and most of all a trained one's.
-            delta += (1 - delta) / (2 if plan.stack.has(Neural) and not plan.adapt_delta else 4)
-        if plan.stack.has(Coupled) and not (pre and pre.probed.has(Coupled)):
-            # the pre-samples' steps say nothing of these
-            walk.step_size *= size**-0.25
-        elif pre and not plan.stan_adapts:
+        if pre and not plan.stan_adapts:
             walk.step_size *= pre.step_size * (pre.ends.shape[1] / size) ** 0.25
         if warmup := self._warmup(STAN_WARMUP if plan.stan_adapts else self.usual_warmup):
             walk.warm_up(self.sampler, warmup, settings.max_depth, delta)
@@ -64,6 +58,8 @@ class Drawer:
             walk.find_step_size(self.sampler, settings.max_depth, delta)
             for draws in _TUNING:
                 walk.tune(self.sampler, draws, settings.max_depth, delta)
+        if plan.longest_step:
+            walk.step_size = np.clip(plan.longest_step, walk.step_size / _MOST_CUT, walk.step_size)
         return walk
 
     def blocks(self, walk: Walk, wanted: int) -> Iterator[tuple[Chains, Walk]]:

@@ -39,6 +39,8 @@ class Plan:
     misfit: Array | None = None  # held out, by latent size from 0
     training: Training | None = None
     thin: int = 1  # transitions per kept draw
+    longest_step: float = 0.0  # in z, if the tails are rougher than acceptance shows
+    is_relearned: bool = False  # from the draws of a run that failed
 
 
 def plain_stan(reason: str) -> Plan:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -69,6 +70,13 @@ class Target:
     @cached_property
     def dimension(self) -> int:
         return self.reduction.encode(np.zeros(self.parameters)).size
+
+    @cached_property
+    def fitted_data(self) -> dict[str, Any]:
+        """Without what only the generated quantities use, or nothing does."""
+        blocks, fitted = self.problem.program.blocks, ("transformed data", *DENSITY_BLOCKS)
+        used = {token.text for name in fitted if name in blocks for token in blocks[name].tokens}
+        return {name: values for name, values in self.problem.data.items() if name in used}
 
     @cached_property
     def kernel_sizes(self) -> list[int]:

@@ -4,6 +4,7 @@ A factor writes each value as its regression on earlier ones, its parents. The v
 do not touch each other, so NumPy here and Stan in the layer treat each level as one vector.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -13,9 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from aestan.common.arrays import Array
-from aestan.learning.general import limits
+from aestan.learning import limits
 
 _LOADS = (0, 0.01, 0.05, 0.25, 1, 4, 16, 1e3)  # added to a unit diagonal, until a factor exists
+_NEAR_FLAT = 0.1  # of the most negative curvature: a flatter direction is so by chance
 
 
 @dataclass(frozen=True)
@@ -133,13 +135,20 @@ class Factors:
             parts = self.links[level.links] * values[ordering.children[level.links]]
             values[: level.rows.start] += level.to_parents @ parts
         values[:core] = np.einsum("pij,ip->jp", self.inverse_top, values[:core])
-        values /= self.pivots
+        return self._passed_down(values / self.pivots)
+
+    def correlated(self, noise: Array) -> Array:
+        """From one vector of white noise, a draw of each matrix's Gaussian."""
+        return self._passed_down(noise[:, None] / np.sqrt(self.pivots))
+
+    def _passed_down(self, values: Array) -> Array:
+        core = self.ordering.core
         values[:core] = np.einsum("pij,jp->ip", self.inverse_top, values[:core])
-        return ordering.down(values, self.links)
+        return self.ordering.down(values, self.links)
 
 
 def factors(ordering: Ordering, entries: Array) -> Factors:
-    """A matrix that is not positive definite gets a heavier diagonal. One with a NaN gives NaN."""
+    """Negative curvature outside the core brings a heavier diagonal. A NaN gives NaN."""
     size, core, count = len(ordering.order), ordering.core, entries.shape[1]
     pivots, links = (np.full((n, count), np.nan) for n in (size, len(ordering.children)))
     roots = np.tile(np.eye(core), (count, 1, 1))
@@ -193,11 +202,17 @@ def _next_level(pattern: Any, is_free: Array) -> Array:
 
 
 def _root(matrix: Array) -> Array | None:
-    """The lower triangular R with RᵀR = matrix."""
-    try:
+    """The lower triangular R with RᵀR = matrix, once any negative curvature is turned over.
+
+    Products of parameters give such directions, and a heavier diagonal would stiffen every ridge.
+    """
+    with suppress(np.linalg.LinAlgError):
         return np.linalg.cholesky(matrix[::-1, ::-1])[::-1, ::-1].T
-    except np.linalg.LinAlgError:
-        return None
+    with suppress(np.linalg.LinAlgError):
+        sizes, axes = np.linalg.eigh(matrix)
+        turned = axes * np.maximum(np.abs(sizes), _NEAR_FLAT * abs(sizes[0])) @ axes.T
+        return np.linalg.cholesky(turned[::-1, ::-1])[::-1, ::-1].T
+    return None
 
 
 def _adding(targets: Array, size: int) -> Any:

@@ -3,6 +3,7 @@
 This is a step of Gaussian variational inference, with a mean and a scale that are linear in t.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,21 +11,19 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.layers import Triangular
 from aestan.layers.stack import Stack
-from aestan.learning.curvature import behind
-from aestan.learning.general import limits
+from aestan.learning import limits
 from aestan.learning.general.interpolation import Interpolation
 from aestan.learning.general.structure import Structure
+from aestan.learning.probing import behind
 
 _OUTLYING, _MOST_CHANGE, _CLIPPED = 5.0, 4.0, 3.0
 _WALL = 10.0  # a draw beyond an exponential wall would outweigh all the others
 
 
-def corrected(
-    structure: Structure,
-    fit: Interpolation,
-    rng: np.random.Generator,
-) -> tuple[Triangular, float]:
-    """The layer, and its misfit per value before."""
+def correction(
+    structure: Structure, fit: Interpolation, rng: np.random.Generator
+) -> tuple[Callable[[float], Triangular], float]:
+    """The layer after any share of a step, and its misfit per value before."""
     layer, smoother, count = fit.layer, fit.smoother, fit.w.shape[1]
     z = rng.standard_normal((limits.PAIRS, len(layer.places)))
     mirrored = np.hstack([z[:, :count], -z[:, count:]])
@@ -36,7 +35,7 @@ def corrected(
     sizes = np.nan_to_num((misfits**2).mean(axis=(0, 2)), nan=np.inf)
     is_usual = sizes <= _OUTLYING * (misfit := float(np.median(sizes)))
     if not np.isfinite(misfit):
-        return layer, np.inf
+        return lambda _: layer, np.inf
     xi, (first, second) = z[is_usual, count:], misfits[:, is_usual]
 
     drawn, fitted = (
@@ -50,10 +49,14 @@ def corrected(
     widening = fitted[:, 1:] @ slack[1:] / (2 * np.maximum(curvature, 1)) - np.log(curvature) / 2
     shift = fitted @ pulls / np.maximum(curvature, 1)
 
-    before = layer.inner.at(smoother.units)
-    inner = smoother.fit(before + widening)
-    mean = (layer.mean.at(smoother.units) + shift) * np.exp(before - inner.at(smoother.units))
-    return replace(layer, inner=inner, mean=smoother.fit(mean)), misfit
+    def stepped(share: float) -> Triangular:
+        before = layer.inner.at(smoother.units)
+        inner = smoother.fit(before + share * widening)
+        mean = layer.mean.at(smoother.units) + share * shift
+        mean = smoother.fit(mean * np.exp(before - inner.at(smoother.units)))
+        return replace(layer, inner=inner, mean=mean)
+
+    return stepped, misfit
 
 
 def _shrunk(features: Array, values: Array, groups: Array) -> Array:

@@ -8,11 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from aestan.common.arrays import Array
-from aestan.learning.curvature import Evaluate
 from aestan.learning.general.cholesky import Ordering, ordered
+from aestan.learning.probing import DIFFERENCE, Evaluate
 from aestan.learning.sparsity import Sparsity, coloured
-
-DIFFERENCE = 1e-4  # in conditional SDs
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,13 @@ from aestan.common.arrays import Array, generator
 from aestan.layers import Triangular
 from aestan.layers.hidden import Hidden
 from aestan.layers.marginal import Marginal
-from aestan.learning.general import limits
+from aestan.layers.sparse import PER_LINK
+from aestan.learning import limits
 from aestan.learning.general.laplace import Conditionals
 from aestan.learning.general.regression import Smoother
 from aestan.learning.general.structure import Structure
 from aestan.learning.general.terms import CONSTANT, more_terms
+from aestan.learning.general.thrift import Thrift
 
 _USUAL, _LARGEST_ANGLE = 3.5, 15.0  # the first in SDs of t
 _FREEDOM = 10.0, 1.0, 1.0  # of t, of w and its hinges, and of products
@@ -32,7 +34,7 @@ class Interpolation:
 
 
 def interpolated(
-    structure: Structure, marginal: Marginal, found: Conditionals, growths: int
+    structure: Structure, marginal: Marginal, found: Conditionals, growths: int, thrift: Thrift
 ) -> Interpolation:
     """With this many searches for products of the shared values."""
     w = marginal.straightened(found.points[:, structure.shared])
@@ -41,18 +43,21 @@ def interpolated(
     radii = np.maximum(np.abs((w - marginal.shift) / sd).max(axis=1), np.sqrt(drops))
     weights = usual = 1 / (1 + (radii / _USUAL) ** 4)
     low, high = (marginal.bent(marginal.shift + side * limits.FARTHEST * sd)[0] for side in (-1, 1))
-    rate = np.minimum(1, _LARGEST_ANGLE / np.maximum(-low, high))
-    hidden, links = Hidden(marginal, rate, low, high, CONSTANT), _links(structure, found, weights)
+    rate = np.minimum(structure.rate, _LARGEST_ANGLE / np.maximum(-low, high))
+    hidden, links = (
+        Hidden(marginal, rate, low, high, CONSTANT),
+        _links(structure, found, weights, thrift),
+    )
     for left in range(growths, -1, -1):
         counts = len(sd), len(sd) + marginal.bends.size, len(hidden.terms)
-        smoother = Smoother(hidden.units(w), weights, np.repeat(_FREEDOM, counts))
+        smoother = Smoother(hidden.units(w), weights, np.repeat(_FREEDOM, counts), thrift)
         layer, values = _fitted(structure, found, hidden, smoother, links)
         if not left:
             break
         # Far out the mode can change abruptly, and least squares would spoil the rest for it.
         errors = smoother.held_out_errors(values)
         weights = usual / (1 + errors / max(_OUTLYING * np.median(errors), _HARMLESS))
-        smoother = Smoother(smoother.units, weights, np.repeat(_FREEDOM, counts))
+        smoother = Smoother(smoother.units, weights, np.repeat(_FREEDOM, counts), thrift)
         most = len(w) // _POINTS_PER_TERM
         terms = more_terms(smoother, hidden.factors(w), hidden.terms, values, most)
         hidden = replace(hidden, terms=terms)
@@ -103,7 +108,9 @@ def _flattest(modes: Array, inverse_scales: Array, weights: Array) -> tuple[Arra
     return centre, (modes - centre) * inverse_scales
 
 
-def _links(structure: Structure, found: Conditionals, weights: Array) -> tuple[Array, Array]:
+def _links(
+    structure: Structure, found: Conditionals, weights: Array, thrift: Thrift
+) -> tuple[Array, Array]:
     """Those that matter, and the SD of each one's parent once that is scaled."""
     ordering, weights = structure.hessians.ordering, weights / weights.sum()
     core, (children, parents) = ordering.core, ordering.all_links
@@ -114,6 +121,5 @@ def _links(structure: Structure, found: Conditionals, weights: Array) -> tuple[A
     v[:core] = np.linalg.solve(top, v[:core])
     spread = np.sqrt((ordering.down(v, links[~in_core, None]) ** 2).mean(axis=1))
     energy = (weights @ found.links**2) * (spread[parents] / sds[children]) ** 2
-    # Faint links to one parent add up, so a parent with many children keeps fainter ones.
-    kept = np.flatnonzero(energy * np.bincount(parents, minlength=1)[parents] > limits.LOST)
+    kept = thrift.kept(energy, PER_LINK)
     return kept, (spread / sds)[parents[kept]]

@@ -10,10 +10,10 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.layers.marginal import Marginal
-from aestan.learning.curvature import unit_rows
-from aestan.learning.general import limits
+from aestan.learning import limits
 from aestan.learning.general.laplace import Conditionals, conditionals
 from aestan.learning.general.structure import Structure
+from aestan.learning.probing import unit_rows
 
 _SEARCHES, _LENGTHS, _FLATTEST = 25, np.array([3.0, 1, 0.3, 0.05]), 1.0  # curvature per stride²
 _RAY_POINTS, _RAY_STEP, _MOST_GROWTH = 8, 1.3, 2.5  # the step is in SDs of a normal
@@ -29,7 +29,10 @@ class Peak:
 
 
 def find_peak(structure: Structure, starts: Array) -> Peak | None:
-    """By Newton's method on differences, from the best of these points."""
+    """By Newton's method on differences, from the best of these points.
+
+    None also where the heights are mostly noise, as when x is far from log-concave.
+    """
     shared, stride, reach = structure.shared, structure.stride, structure.sd
     tried, peak = conditionals(structure, starts), None
     here, leans = tried.highest, unit_rows(starts.shape[1], shared)
@@ -43,12 +46,21 @@ def find_peak(structure: Structure, starts: Array) -> Peak | None:
         leans = (up.points - down.points) / (2 * reach[:, None])
         slope = (up.heights - down.heights) / (2 * reach)
         curve = (down.slopes - up.slopes) / (2 * reach[:, None])
-        np.fill_diagonal(curve, (2 * here.heights - up.heights - down.heights) / reach**2)
+        drops = 2 * here.heights - up.heights - down.heights
+        gaps = np.abs(drops - curve.diagonal() * reach**2) / (
+            1 + np.abs(curve.diagonal()) * reach**2
+        )
+        if structure.is_smoothed and np.median(gaps) > limits.ERRATIC:
+            return None
+        if not structure.is_smoothed:  # a mode's slopes lack the part from the determinant
+            np.fill_diagonal(curve, drops / reach**2)
         sizes, axes = np.linalg.eigh((curve + curve.T) / 2 * np.outer(stride, stride))
         precision = axes * np.maximum(np.abs(sizes), _FLATTEST) @ axes.T / np.outer(stride, stride)
         peak, step = Peak(here, precision, leans), np.linalg.solve(precision, slope)
+        if np.median(precision.diagonal() * structure.sd**2) > limits.SPURIOUS:
+            return None
         last, reach = reach, np.minimum(precision.diagonal() ** -0.5, stride / 2)
-        if step @ slope < 0.5 and (last < 4 * reach).all():
+        if step @ slope < 0.5 and (np.abs(np.log(reach / last)) < np.log(4)).all():
             break
         step /= max(1, np.abs(step / stride).max())
         tried = conditionals(
@@ -59,6 +71,31 @@ def find_peak(structure: Structure, starts: Array) -> Peak | None:
             break
         here = tried.highest
     return peak
+
+
+def ascended(structure: Structure, starts: Array) -> Array:
+    """By BFGS. Smoothed slopes are the marginal's own, so a step needs only one new point."""
+    shared, stride, inverse = structure.shared, structure.stride, np.diag(structure.sd**2)
+    here = conditionals(structure, starts).highest
+    leans, unit = unit_rows(here.points.shape[1], shared), np.eye(len(shared))
+    for _ in range(_SEARCHES + len(shared) if np.isfinite(here.heights[0]) else 0):
+        step = inverse @ here.slopes[0]
+        step /= max(1, np.abs(step / stride).max())
+        for length in _LENGTHS[1:]:
+            new = conditionals(structure, _from(structure, here.points, length * step[None], leans))
+            if (gain := new.heights[0] - here.heights[0]) > 0:
+                break
+        else:
+            break
+        moved, fall, here = length * step, here.slopes[0] - new.slopes[0], new
+        if gain < limits.SETTLED_HEIGHT:
+            break
+        if (product := moved @ fall) > 0:
+            turn = unit - np.outer(moved, fall) / product
+            inverse = turn @ inverse @ turn.T + np.outer(moved, moved) / product
+        else:
+            inverse = 4 * inverse
+    return here.points if np.isfinite(here.heights[0]) else starts
 
 
 def centre_of(structure: Structure, draws: Array) -> Peak | None:
@@ -115,7 +152,17 @@ def profiled(structure: Structure, peak: Peak) -> tuple[Marginal, Conditionals]:
 
 
 def leads_to_peak(structure: Structure, peak: Peak, points: Array) -> Array:
-    """Whether each point is in the peak's basin: by a straight way in t, or else by a search."""
+    """Whether each point is in the peak's basin: by a straight way in u or in t, or by a search."""
+    shares = np.linspace(0, 1, 2 * _WAY)[:, None, None]
+    way = np.concatenate(points + shares * (peak.at.points - points))
+    levels = structure.hessians.evaluate(way)[0].reshape(len(shares), -1)
+    is_led = (levels > np.minimum(np.maximum.accumulate(levels), levels[-1]) - limits.VALLEY).all(0)
+    if not is_led.all():
+        is_led[~is_led] = _leads_in_t(structure, peak, points[~is_led])
+    return is_led
+
+
+def _leads_in_t(structure: Structure, peak: Peak, points: Array) -> Array:
     shared, goal = structure.shared, peak.at.points[0]
     first = found = conditionals(structure, points)
     highest, is_led = found.heights, np.isfinite(found.heights)

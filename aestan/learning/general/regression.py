@@ -4,16 +4,20 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.layers.hidden import Output
-from aestan.learning.general import limits
+from aestan.layers.layer import PER_PRODUCT
+from aestan.layers.sparse import PER_LINK
+from aestan.learning.general.thrift import Thrift
 
 _RIDGES = 10.0 ** np.arange(-8, 1.1, 0.5)
+_PER_MOVING_LINK = 2 * PER_LINK + 10 * PER_PRODUCT
 _LEAST_SPARE = 0.1  # of a point's leverage, since the ridge keeps it from one
 
 
 class Smoother:
     """`units` has a row for each point. One with more `freedom` is shrunk less, in any units."""
 
-    def __init__(self, units: Array, weights: Array, freedom: Array) -> None:
+    def __init__(self, units: Array, weights: Array, freedom: Array, thrift: Thrift) -> None:
+        self._thrift = thrift
         self.units, self.weights = units, weights / weights.sum()
         self._middle = self.weights @ units
         spread = np.sqrt(self.weights @ (units - self._middle) ** 2)
@@ -40,8 +44,7 @@ class Smoother:
         """The columns' constant parts, those that move enough to matter, and how they do."""
         mean, parts = self.weights @ values, self._smoothed(values, importance)
         energy = np.vecdot(parts.T, parts.T) * importance**2
-        by_energy = np.argsort(energy)
-        moving = np.sort(by_energy[energy[by_energy].cumsum() > limits.LOST])
+        moving = self._thrift.kept(energy, _PER_MOVING_LINK)
         found = self._output(mean[moving], parts[:, moving], importance[moving])
         mean[moving] = found.base
         return mean, moving, Output(0 * found.base, found.loads, found.code)
@@ -59,7 +62,8 @@ class Smoother:
     def _output(self, mean: Array, parts: Array, importance: Array | float) -> Output:
         weighted = parts * importance
         energy, axes = np.linalg.eigh(weighted @ weighted.T)
-        axes = axes[:, -max(1, (energy.cumsum() > limits.FAINT).sum()) :]
+        price = PER_PRODUCT * (len(mean) + self.units.shape[1])
+        axes = axes[:, -max(1, len(self._thrift.kept(energy.clip(0), price))) :]
         inverse = self._sizes / (self._sizes**2 + _RIDGES[0] ** 2)
         code, loads = (axes.T * inverse) @ self._right * self._freedom, parts.T @ axes
         return Output(mean - loads @ (code @ self._middle), loads, code)

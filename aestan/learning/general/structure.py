@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from aestan.common.arrays import Array, generator
-from aestan.learning.curvature import Evaluate, Probe
-from aestan.learning.general import limits
-from aestan.learning.general.hessians import DIFFERENCE, Hessians, hessians_of
+from aestan.learning import limits
+from aestan.learning.general.hessians import Hessians, hessians_of
 from aestan.learning.hierarchy import Variable
+from aestan.learning.probing import DIFFERENCE, Evaluate, Probe
 from aestan.learning.sparsity import find_sparsity
 
 _BY_CHANCE = 16  # four SDs of a sum of changes that have random signs, squared
@@ -21,14 +21,19 @@ class Structure:
     shared: Array  # indices into u
     sd: Array  # of each, roughly
     stride: Array  # the most that a search moves each at once
+    rate: Array  # of each in the hidden units: an interval's value is a tanh of half of it
     hessians: Hessians  # of the others
     variable_of: Array  # the number of each value's variable
+    is_smoothed: bool = False  # whether x is centred on average, and not at its mode
 
 
 def find_structure(
-    evaluate: Evaluate, point: Array, spread: Array, variables: list[Variable]
+    evaluate: Evaluate, point: Array, spread: Array, variables: list[Variable], known: Array
 ) -> Structure | None:
-    """None if nothing sets the curvature, or if its factor is too full to follow anything."""
+    """None if nothing sets the curvature, or if its factor is too full to follow anything.
+
+    `known` are values that set it elsewhere.
+    """
     size, every = len(point), np.arange(len(point))
     if len(variables) < 2:
         return None
@@ -52,6 +57,7 @@ def find_structure(
     units = np.minimum(scales[np.argsort(whole.places), 0], 10 * spread)
     hinted = [one for one in candidates if one.is_constrained and one.size <= limits.LONGEST_HINT]
     change, sd = _changes(whole, point, scales[:, 0], entries, candidates, hinted)
+    change[known] = np.maximum(change[known], 2 * limits.LEAST_CHANGE)
     change[_mask(hinted, size)] = np.inf
     count = min((change > limits.LEAST_CHANGE).sum(), limits.MOST_SHARED)
     shared = np.sort(np.argsort(-change, kind="stable")[:count])
@@ -63,7 +69,9 @@ def find_structure(
     # A constrained value is on a logarithmic scale, where one is far whatever the model.
     stride = np.where(_mask([one for one in variables if one.is_constrained], size), 1, 5 * sd)
     variable_of = np.repeat(np.arange(len(variables)), [one.size for one in variables])
-    return Structure(shared, np.minimum(sd, stride / 5)[shared], stride[shared], rest, variable_of)
+    rate = np.where(_mask([one for one in variables if one.is_interval], size), 0.5, 1)
+    sd = np.minimum(sd, stride / 5)
+    return Structure(shared, sd[shared], stride[shared], rate[shared], rest, variable_of)
 
 
 def _with_idle_values(pattern: Any, candidates: list[Variable]) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aestan.common.arrays import Array, generator
-from aestan.learning.general import limits
+from aestan.learning import limits
 from aestan.learning.general.regression import Smoother
 
 CONSTANT = np.zeros((1, 4), int)  # Stan is given at least one product

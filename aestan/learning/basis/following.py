@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.layers import Funnel
+from aestan.layers import Conditional, Funnel
 from aestan.layers.stack import Stack
-from aestan.learning.bases import Basis
-from aestan.learning.conditioning import conditional, coupled
-from aestan.learning.curvature import Expansion, Form, Probe
+from aestan.learning.basis.bases import Basis
+from aestan.learning.basis.expansion import Expansion, Form
+from aestan.learning.probing import Probe
 
+_FAINTEST_PULL = 1e-3  # in SDs
 _MOST_CLIPPED = 0.1  # of a term's shares, for it to count as a part of a sum
 _WEAKEST = 0.02  # what a gauge's rates must take from its precision, as a share of the marginal one
 _WIDTH = 4.0  # in reaches, beyond which the rates level off
@@ -23,18 +24,13 @@ def following_scales(probe: Probe, found: Expansion, form: Form, basis: Basis) -
     """
     if len(found.powers) == 1:
         return Stack()
-    shares, slopes, head = basis.shares, found.powers[1:], basis.head
+    shares, slopes = basis.shares, found.powers[1:]
     parts, (centre, pulls) = (
         _summands(shares, slopes),
         _at_the_mode(probe, found, form, basis.stack),
     )
-    precisions = np.vstack([1 - parts.sum(axis=0), parts])[..., None]
-    diagonal = Expansion(found.powers, precisions, pulls * ~head[:, None])
-    stack = Stack((conditional(replace(probe, centre=centre), diagonal),))
-    if head.any():
-        terms = np.array([np.eye(head.sum()) - basis.head_terms.sum(axis=0), *basis.head_terms])
-        whole = Expansion(found.powers, terms, pulls[:, head])
-        stack = Stack((coupled(0 * centre, probe.shared, probe.local[head], whole),)) + stack
+    diagonal = Expansion(found.powers, np.vstack([1 - parts.sum(axis=0), parts])[..., None], pulls)
+    stack = Stack((_conditional(replace(probe, centre=centre), diagonal),))
 
     rates = np.zeros((len(centre), len(probe.shared)))
     rates[probe.local] = -(shares - parts).T @ slopes / 2
@@ -47,6 +43,19 @@ def following_scales(probe: Probe, found: Expansion, form: Form, basis: Basis) -
     return (
         Stack((Funnel(0 * centre, gauges, shift, gauges, width, rates[:, kept] * width),)) + stack
     )
+
+
+def _conditional(probe: Probe, found: Expansion) -> Conditional:
+    """From an expansion with diagonal precisions, whose sum is positive."""
+    parts, total = found.precisions[..., 0].T.clip(0), found.precisions.sum(axis=0)
+    precisions = np.zeros((len(probe.centre), len(found.powers)))
+    precisions[probe.local] = parts * total / parts.sum(axis=1, keepdims=True)
+    precisions[probe.shared, 0] = 1
+    moves = found.pulls / np.sqrt(total) * np.append(probe.spread[probe.shared], 1)
+    terms, factors = np.nonzero(np.abs(moves).max(axis=1) > _FAINTEST_PULL)
+    pulls = np.zeros((len(probe.centre), len(terms)))
+    pulls[probe.local] = found.pulls[terms, :, factors].T
+    return Conditional(probe.centre, probe.shared, found.powers, precisions, pulls, terms, factors)
 
 
 def _summands(shares: Array, powers: Array) -> Array:

@@ -1,4 +1,6 @@
-"""Learning a stack for all of u: layers for its funnels, and the axes that repay their price."""
+"""Linear coordinates from draws: a scale for each value, and the axes that repay their price."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -7,39 +9,15 @@ from aestan.autoencoder.misfit import Coordinates, Presamples
 from aestan.common.arrays import Array
 from aestan.layers.layer import PER_PRODUCT
 from aestan.layers.stack import Stack
-from aestan.learning.conditioning import independent_effects
-from aestan.learning.funnel import learned_funnel
-from aestan.learning.hierarchy import hierarchy
-from aestan.learning.local_scales import local_scales
 from aestan.sampling import cost
 from aestan.sampling.target import Target
 
 _MOST_PAID_AXES = 200
-_SMALLEST_STRETCH = np.log(1.1)
-_BENEFIT_OF_DOUBT = 1.25
-_NECK = 0.6  # SD of a log scale
-_NEARLY_GAUSSIAN = 0.3  # misfit per value
+_SMALLEST_STRETCH, _WIDTH_NOISE = np.log(1.1), 1.15
 
 
-def straightening(target: Target, samples: Presamples) -> Stack:
-    """The layer that best undoes the funnels, if there are any."""
-    parts = hierarchy(target)
-    with np.errstate(all="ignore"):
-        if shrinkage := local_scales(target.probe, samples, parts):
-            return shrinkage
-        if not (len(parts.possible_gauges) and parts.groups):
-            return Stack()
-        funnel = learned_funnel(samples.points, samples.gradients, parts)
-        learned = Stack((funnel,) if funnel else ())
-        probed = independent_effects(target.probe, samples, parts)
-        if not probed:
-            return learned
-        seen = [samples.behind(stack) for stack in (probed, learned)]
-        own, rival = (misfit.misfit_in(misfit.diagonal(one).whole(), one) for one in seen)
-    # The probed layer holds in the neck too, where no draw has been, if the effects are Gaussian.
-    has_neck = (samples.points[:, parts.bounded].std(axis=0) > _NECK).any()
-    is_favoured = funnel and (has_neck or own < _NEARLY_GAUSSIAN * target.dimension)
-    return probed if own < (_BENEFIT_OF_DOUBT if is_favoured else 1) * rival else learned
+def unit_coordinates(size: int) -> Coordinates:
+    return Coordinates(np.zeros(size), np.ones(size), np.zeros((size, 0)), np.zeros(0))
 
 
 def best_coordinates(target: Target, samples: Presamples, later: Stack) -> Coordinates:
@@ -56,7 +34,12 @@ def best_coordinates(target: Target, samples: Presamples, later: Stack) -> Coord
     rotation = ranks * 2 * PER_PRODUCT * size + (ranks > 0) * (5e-7 + 5e-9 * size)
     price = cost.gradient_seconds(target) + later.price() + (0 if is_free else rotation)
     rank = int(np.argmin(_steps_by_rank(log_stretch[order], size) * price))
-    return every.keeping(order[:rank]) if rank else misfit.diagonal(samples)
+    found = every.keeping(order[:rank]) if rank else misfit.diagonal(samples)
+    if later.is_linear:
+        return found
+    # A scale's gradient is noisy, which makes it look narrow, and it must still cross its range.
+    widths = found.whole().encode(samples.points).std(axis=0)
+    return replace(found, scale=found.scale * np.maximum(widths / _WIDTH_NOISE, 1))
 
 
 def stack_and_scale(coordinates: Coordinates, later: Stack) -> tuple[Stack, Array | None]:

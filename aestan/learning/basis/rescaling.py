@@ -3,23 +3,20 @@
 Each function gives the layers from the centred values to those that the program declares.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array
-from aestan.layers import Conditional, Differences
-from aestan.layers.differences import features
+from aestan.layers import Conditional
 from aestan.layers.stack import Stack
-from aestan.learning.curvature import Evaluate, Probe, behind, unit_rows
 from aestan.learning.hierarchy import Hierarchy
+from aestan.learning.probing import Evaluate, behind, unit_rows
+from aestan.learning.series import recursions
 
 _NUDGE = 0.2  # of a log scale
 _SLOWEST, _FASTEST = 0.02, 1.05  # powers of a scale
 _MOST_TERMS = _MANY = 64
 _WIDE = 0.15, 0.4  # SD of a log scale: of independent effects, and of a field
-_WINDOW, _LONGEST_LAG = 16, 4
 _EXACT, _SAME = 1e-5, 1e-7
 
 
@@ -29,13 +26,6 @@ def centring(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Stack
     return (
         rescaling(behind(evaluate, series), series.encode(typical), samples.points, parts) + series
     )
-
-
-@np.errstate(all="ignore")
-def recursions(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Stack:
-    spread = np.maximum(samples.points.std(axis=0), 1)
-    probe = Probe(evaluate, samples.points[-1], spread, parts.shared, {})
-    return sum((recursion(probe, group) for group in parts.groups), Stack())
 
 
 def rescaling(evaluate: Evaluate, typical: Array, draws: Array, parts: Hierarchy) -> Stack:
@@ -80,43 +70,3 @@ def rescaling(evaluate: Evaluate, typical: Array, draws: Array, parts: Hierarchy
             )
             return Stack((Conditional(origin, gauges, 2 * powers, precisions, pulls, none, none),))
     return Stack()
-
-
-def recursion(probe: Probe, group: slice) -> Stack:
-    """For a series that is built from shocks, such as a cumulative sum or an autoregression.
-
-    A shock moves only later values. So its effect on the gradients of earlier shocks obeys the
-    series' own recursion, backward in time.
-    """
-    if group.stop - group.start < 3 * _WINDOW:
-        return Stack()
-    shock = (group.start + group.stop) // 2
-
-    def effects(places: Array) -> Array:
-        found = probe.slopes(places, unit_rows(len(probe.centre), np.array([shock])))[0]
-        at = np.searchsorted(probe.local, shock)
-        return found[:, at - _WINDOW : at + _WINDOW, 0]
-
-    [own] = effects(probe.centre[None])
-    # A term in the variable's sum has one effect on both sides.
-    if not (np.isfinite(own).all() and own.all()) or np.isclose(own[-1], own[0], _EXACT, 0):
-        return Stack()
-    lags = next((n for n in range(1, _LONGEST_LAG + 1) if _fitted(own, n)[1] < _EXACT), 0)
-    places = replace(probe, reaches=dict.fromkeys(map(int, probe.shared), 0.5)).places()
-    if not lags or not np.isfinite(moved := effects(places)).all():
-        return Stack()
-    values = np.array([_fitted(one, lags)[0] for one in moved])
-    shared = probe.shared[np.abs(values[2::2] - values[1::2]).max(axis=1) > 10 * _EXACT]
-    coefficients = np.linalg.lstsq(features(places[:, shared]), values, rcond=_EXACT)[0].T
-    if not len(shared):  # rounding errors would add up along a cumulative sum
-        coefficients = coefficients.round(5)
-    return Stack((Differences(np.arange(group.start, group.stop), shared, coefficients),))
-
-
-def _fitted(effects: Array, lags: int) -> tuple[Array, float]:
-    """The recursion's coefficients, and its relative error."""
-    runs = np.lib.stride_tricks.sliding_window_view(effects[:_WINDOW], lags + 1)
-    found = np.linalg.lstsq(runs[:, 1:], runs[:, 0])[0]
-    return found, float(
-        np.linalg.norm(runs[:, 1:] @ found - runs[:, 0]) / np.linalg.norm(runs[:, 0])
-    )

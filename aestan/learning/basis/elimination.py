@@ -35,10 +35,10 @@ class Elimination:
     core_ties: Array
 
 
-def eliminated(terms: list[Matrix], ties: Array, spared: Array, faint: float) -> Elimination | None:
+def eliminated(terms: list[Matrix], ties: Array, faint: float) -> Elimination | None:
     """`ties` has linear forms as columns, to be restated for the core. None if it fills up.
 
-    The `spared` stay in the core. A value may lose links that explain `faint` of its precision.
+    A value may lose links that explain `faint` of its precision.
     """
     size, rng = len(ties), generator(0, "elimination")
     left, levels, diagonals = np.arange(size), np.zeros(size, int), np.ones((len(terms), size))
@@ -47,7 +47,7 @@ def eliminated(terms: list[Matrix], ties: Array, spared: Array, faint: float) ->
         if terms[0].nnz > _MOST_ENTRIES:
             return None
         strong = _strong(terms[0], faint)
-        chosen = _apart(strong, ~spared[left], rng)
+        chosen = _apart(strong, rng)
         if chosen.all():  # a core is never empty
             chosen[np.diff(terms[0].indptr).argmax()] = False
         found = _regressions(terms[0], strong, chosen)
@@ -80,11 +80,11 @@ def _strong(total: Matrix, faint: float) -> Matrix:
     return own + own.T
 
 
-def _apart(strong: Matrix, allowed: Array, rng: np.random.Generator) -> Array:
+def _apart(strong: Matrix, rng: np.random.Generator) -> Array:
     """A set of values with few links, and none among them."""
     counts, entries = np.diff(strong.indptr), strong.tocoo()
     rank = counts + rng.random(len(counts))
-    is_open, chosen = allowed & (counts <= 1.5 * np.median(counts)), np.zeros(len(counts), bool)
+    is_open, chosen = counts <= 1.5 * np.median(counts), np.zeros(len(counts), bool)
     rows, columns = entries.row, entries.col
     while is_open.any():
         live = is_open[rows] & is_open[columns]

@@ -12,36 +12,31 @@ from operator import itemgetter
 
 import numpy as np
 
-from aestan.autoencoder.misfit import Presamples
-from aestan.common.arrays import Array, generator
+from aestan.autoencoder.misfit import Presamples, balanced_scale
+from aestan.common.arrays import generator
 from aestan.layers.layer import PER_PRODUCT, PER_VALUE
 from aestan.layers.stack import Stack
-from aestan.learning.bases import Basis, dense_basis, sparse_basis
-from aestan.learning.centring import centring
-from aestan.learning.conditioning import probe_around
-from aestan.learning.curvature import (
-    Evaluate,
+from aestan.learning.basis.bases import Basis, dense_basis, sparse_basis
+from aestan.learning.basis.drift import drift
+from aestan.learning.basis.expansion import (
     Expansion,
     Form,
-    Probe,
     Whole,
     averaged,
-    behind,
     expansion,
     with_own_curvature,
 )
-from aestan.learning.drift import drift
-from aestan.learning.following import following_scales
+from aestan.learning.basis.following import following_scales
+from aestan.learning.basis.rescaling import centring
 from aestan.learning.hierarchy import Hierarchy
+from aestan.learning.probing import Evaluate, Probe, behind
 
 Fitted = tuple[Stack, float]  # layers, and their misfit per value at the pre-samples
 
 _PLAIN = 0.3  # the change in curvature that makes a gauge of a scalar with no bound
 _NEARLY_GAUSSIAN, _KINKED, _BEYOND_HOPE = 0.05, 0.5, 2.0  # misfit per value
 _AVERAGED = (4, 16)  # draws
-_WIDE = 0.5  # SD of a term's log weight
-_TRACE, _LARGEST_HEAD = 1e-6, 64
-_PER_HEAD_ENTRY = 6e-8  # seconds per gradient
+_SCALE_REACH = 0.5
 _MOST_REPEATS = 4  # of rows, which the engine may evaluate once
 _QUICK_DENSE, _MOST_DENSE = 700, 2500  # values
 # A dense basis is exact in a funnel's neck, and often leaves only the scales to be sampled.
@@ -53,8 +48,7 @@ class Shape:
     """How to measure a Hessian, and how to find its basis."""
 
     form: Form
-    basis: Callable[[Probe, Expansion, Array], Basis | None]
-    largest_head: int
+    basis: Callable[[Probe, Expansion], Basis | None]
 
 
 def lowest_price(size: int) -> float:
@@ -75,10 +69,6 @@ class Whitener:
         self._plain, self._affordable = plain, affordable
         self._shapes: dict[bytes, Shape | None] = {}
 
-    @property
-    def has_probed(self) -> bool:
-        return any(self._shapes.values())
-
     def layers(self, samples: Presamples) -> Fitted:
         """The misfit is infinite if there are none."""
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -88,11 +78,11 @@ class Whitener:
     def _layers(self, samples: Presamples) -> Fitted:
         outer = centring(self._evaluate, samples, self._parts)
         samples, centred = samples.behind(outer), behind(self._evaluate, outer)
-        probe = _with_true_gauges(probe_around(centred, samples, self._parts), self._parts)
+        probe = _with_true_gauges(_probe_around(centred, samples, self._parts), self._parts)
         if (key := probe.shared.tobytes()) not in self._shapes:
             self._shapes[key] = self._shape(probe)
         shape = self._shapes[key]
-        if not shape or not (found := expansion(probe, shape.form, every_gauge=True)):
+        if not shape or not (found := expansion(probe, shape.form)):
             return Stack(), np.inf
         stack, gap = _best_layers(probe, found, shape, samples)
         return drift(samples, stack) + stack + outer, gap
@@ -102,13 +92,12 @@ class Whitener:
         dense, least = _dense_price(size), lowest_price(size)
         is_possible = 0 < size <= _MOST_DENSE and dense <= self._affordable
         is_cheap = size <= _QUICK_DENSE and plain + dense < _DENSE_IS_WORTH * (plain + least)
-        head = min(_LARGEST_HEAD, int((self._affordable / _PER_HEAD_ENTRY) ** 0.5))
         if dense > least and not (is_possible and is_cheap):
             from aestan.learning.sparsity import find_sparsity
 
             if found := find_sparsity(probe, self._parts.groups):
-                return Shape(found, partial(sparse_basis, sparsity=found), head)
-        return Shape(Whole(), dense_basis, head) if is_possible else None
+                return Shape(found, partial(sparse_basis, sparsity=found))
+        return Shape(Whole(), dense_basis) if is_possible else None
 
 
 def _dense_price(size: int) -> float:
@@ -135,7 +124,7 @@ def _best_layers(probe: Probe, found: Expansion, shape: Shape, samples: Presampl
 
 
 def _layers(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -> Fitted:
-    if not (basis := shape.basis(probe, found, _head(probe, found, shape, samples))):
+    if not (basis := shape.basis(probe, found)):
         return Stack(), np.inf
     stack = following_scales(probe, found, shape.form, basis) + basis.stack
     seen = samples.behind(stack)
@@ -143,18 +132,15 @@ def _layers(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -
     return stack, float(np.nan_to_num(gap, nan=np.inf))
 
 
-def _head(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -> Array:
-    """Effects whose scale is uncertain. No one basis suits several scales over wide ranges."""
-    head, form = np.zeros(len(probe.local), bool), shape.form
-    if len(found.powers) <= 2:
-        return head
-    total = np.abs(form.diagonal(found.precisions.sum(axis=0)))
-    touched = np.array([np.abs(form.diagonal(term)) > _TRACE * total for term in found.precisions])
-    ranges = np.abs(found.powers) @ samples.points[:, probe.shared].std(axis=0)
-    for at in np.argsort(-ranges, kind="stable"):
-        if ranges[at] > _WIDE and (head | touched[at]).sum() <= shape.largest_head:
-            head |= touched[at]
-    return head
+def _probe_around(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Probe:
+    centre, sd = samples.points.mean(axis=0), samples.points.std(axis=0)
+    centre[parts.shared] = np.median(samples.points[:, parts.shared], axis=0)
+    reaches = {
+        int(gauge): _SCALE_REACH if gauge in parts.bounded else min(2 * sd[gauge], 1.0)
+        for gauge in parts.possible_gauges
+    }
+    spread = balanced_scale(samples.points, samples.gradients)
+    return Probe(evaluate, centre, spread, parts.shared, {g: r for g, r in reaches.items() if r})
 
 
 def _with_true_gauges(probe: Probe, parts: Hierarchy) -> Probe:

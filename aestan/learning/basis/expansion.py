@@ -1,4 +1,4 @@
-"""Probing the posterior by differences of gradients, which see deeper than draws do.
+"""How the curvature follows the scales.
 
 Given the shared parameters t, the gradient of the local ones c is taken to be
 
@@ -7,53 +7,17 @@ Given the shared parameters t, the gradient of the local ones c is taken to be
 with t and c measured from a centre. That is exact for Gaussian effects and a Gaussian likelihood.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
-from aestan.common.arrays import Array, generator
-from aestan.diagnostics.densities import Evaluation
-from aestan.layers.stack import Stack
+from aestan.common.arrays import Array
+from aestan.learning.probing import Measured, Probe, unit_rows
 
-Evaluate = Callable[[Array], Evaluation]
-Measured = tuple[Array, Array, Array]  # at each place: precision, slopes by shared values, gradient
-
-_DIFFERENCE = 1e-4  # in SDs
-_ROUNDING, _FAINTEST_TERM = 1e-6, 1e-3  # as shares of the precision
+_ROUNDING = 1e-6  # as a share of the precision
 _POWERS = 0.02, 4.0  # the least and the most, per reach
-
-
-@dataclass(frozen=True)
-class Probe:
-    """Where to probe. `reaches` is how far to move each gauge, by its index."""
-
-    evaluate: Evaluate
-    centre: Array
-    spread: Array
-    shared: Array
-    reaches: dict[int, float]
-
-    @cached_property
-    def local(self) -> Array:
-        return np.setdiff1d(np.arange(len(self.centre)), self.shared)
-
-    def places(self) -> Array:
-        """The centre, then one place below it and one above for each gauge."""
-        places = np.tile(self.centre, (1 + 2 * len(self.reaches), 1))
-        for number, (gauge, reach) in enumerate(self.reaches.items()):
-            places[2 * number + 1 : 2 * number + 3, gauge] += -reach, reach
-        return places
-
-    def slopes(self, places: Array, directions: Array) -> tuple[Array, Array]:
-        """At each place, the local gradients' slopes along directions in SDs, and their values."""
-        steps = np.vstack([_DIFFERENCE * directions * self.spread, 0 * self.centre])
-        found = self.evaluate(np.concatenate(places[:, None] + steps))[1][:, self.local]
-        found = found.reshape(len(places), len(steps), -1)
-        return (found[:, :-1] - found[:, -1:]).mT / _DIFFERENCE, found[:, -1]
 
 
 @dataclass(frozen=True)
@@ -65,7 +29,7 @@ class Expansion:
     pulls: Array
 
 
-class Entries(Protocol):
+class Form(Protocol):
     """Which entries of a precision matrix are kept, and how."""
 
     def measured(self, probe: Probe, places: Array) -> Measured: ...
@@ -73,8 +37,6 @@ class Entries(Protocol):
     def units(self, precision: Array) -> Array:
         """What each entry is large or small against."""
 
-
-class Form(Entries, Protocol):
     def times(self, precision: Array, vectors: Array) -> Array: ...
 
     def diagonal(self, precision: Array) -> Array: ...
@@ -103,42 +65,6 @@ class Whole:
 
     def of_diagonal(self, diagonal: Array) -> Array:
         return np.diag(diagonal)
-
-
-@dataclass(frozen=True)
-class Diagonal:
-    """One random direction per variable, which is exact if its elements do not touch each other."""
-
-    groups: list[slice]
-
-    def measured(self, probe: Probe, places: Array) -> Measured:
-        size, count, rng = len(probe.centre), len(self.groups), generator(0, "probe")
-        signs = np.zeros((count, size))
-        for row, group in zip(signs, self.groups, strict=True):
-            row[group] = rng.choice((-1, 1), len(row[group]))
-        slopes, values = probe.slopes(places, np.vstack([signs, unit_rows(size, probe.shared)]))
-        own = (slopes[..., :count] * (signs / probe.spread)[:, probe.local].T).sum(axis=2)
-        return -own[..., None], slopes[..., count:], values
-
-    def units(self, precision: Array) -> Array:
-        return np.abs(precision)
-
-
-def behind(evaluate: Evaluate, stack: Stack) -> Evaluate:
-    """The density as the layers before this stack see it."""
-
-    def seen(points: Array) -> Evaluation:
-        path = stack.path(points)
-        density, gradients = evaluate(path.end)
-        return density + path.log_factor, path.pull(gradients)
-
-    return seen if stack else evaluate
-
-
-def unit_rows(size: int, indices: Array) -> Array:
-    rows = np.zeros((len(indices), size))
-    rows[np.arange(len(indices)), indices] = 1
-    return rows
 
 
 def averaged(probe: Probe, found: Expansion, form: Form, draws: Array) -> Expansion:
@@ -174,8 +100,8 @@ def with_own_curvature(
     return Expansion(found.powers, precisions, pulls)
 
 
-def expansion(probe: Probe, form: Entries, *, every_gauge: bool = False) -> Expansion | None:
-    """With `every_gauge`, a change that is faint or no power of a scale gets a term too."""
+def expansion(probe: Probe, form: Form) -> Expansion | None:
+    """A change that is no power of a scale gets the nearest term that is."""
     precisions, by_shared, values = form.measured(probe, probe.places())
     pulls = np.concatenate([by_shared / probe.spread[probe.shared], values[..., None]], axis=2)
     units = form.units(precisions[0])
@@ -186,11 +112,8 @@ def expansion(probe: Probe, form: Entries, *, every_gauge: bool = False) -> Expa
         down, up = 2 * number + 1, 2 * number + 2
         below, above = ((precisions[at] - precisions[0]) / units for at in (down, up))
         power, change = _power(below, above), np.abs(above - below).max()
-        if every_gauge and change > _ROUNDING:
+        if _ROUNDING < change < np.inf and np.isfinite(pulls[up] - pulls[down]).all():
             power = np.copysign(np.clip(abs(power), *_POWERS), power)
-        elif not (change > _FAINTEST_TERM and _POWERS[0] < abs(power) < _POWERS[1]):
-            continue
-        if np.isfinite(pulls[up] - pulls[down]).all() and np.isfinite(change):
             term = [(part[up] - part[down]) / (2 * np.sinh(power)) for part in (precisions, pulls)]
             powers.append(power / reach * (probe.shared == gauge))
             terms = [(terms[0][0] - term[0], terms[0][1] - term[1]), *terms[1:], (term[0], term[1])]

@@ -1,8 +1,4 @@
-"""Linear layers that whiten an expansion at its centre, and make its terms nearly diagonal.
-
-The head is a few values that are left to a coupled layer. The others regress on them, and never the
-other way round, so that the head shrinks with its own scales.
-"""
+"""Linear layers that whiten an expansion at its centre, and make its terms nearly diagonal."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,10 +9,11 @@ import numpy as np
 from aestan.common.arrays import Array, generator
 from aestan.layers import Dense, Sparse, Stretch
 from aestan.layers.stack import Stack
-from aestan.learning.curvature import Expansion, Probe
+from aestan.learning.basis.expansion import Expansion
+from aestan.learning.probing import Probe
 
 if TYPE_CHECKING:  # importing SciPy's sparse matrices takes as long as a small fit
-    from aestan.learning.elimination import Elimination
+    from aestan.learning.basis.elimination import Elimination
     from aestan.learning.sparsity import Sparsity
 
 _FLATTEST = 1e-10  # curvature, against the diagonal's
@@ -30,47 +27,33 @@ class Basis:
     """The layers, and each term but the first as they see it. There the whole precision is I."""
 
     stack: Stack
-    shares: Array  # the terms' diagonals, and zero in the head
-    head: Array  # true for those of the local values that are in it
-    head_terms: Array
+    shares: Array  # the terms' diagonals
 
 
-def dense_basis(probe: Probe, found: Expansion, head: Array) -> Basis:
-    basis, shares, head_terms = _headed(found.precisions.sum(axis=0), found.precisions[1:], head)
+def dense_basis(probe: Probe, found: Expansion) -> Basis:
+    basis, shares = _common_basis(found.precisions.sum(axis=0), found.precisions[1:])
     matrix = np.eye(len(probe.centre))
     matrix[np.ix_(probe.local, probe.local)] = basis
-    return Basis(Stack((Dense(matrix, probe.centre),)), shares, head, head_terms)
+    return Basis(Stack((Dense(matrix, probe.centre),)), shares)
 
 
-def sparse_basis(probe: Probe, found: Expansion, head: Array, sparsity: "Sparsity") -> Basis | None:
+def sparse_basis(probe: Probe, found: Expansion, sparsity: "Sparsity") -> Basis | None:
     """With as few links as leave only a few directions to be stretched."""
-    from aestan.learning.elimination import eliminated
+    from aestan.learning.basis.elimination import eliminated
 
     terms, best = [found.precisions.sum(axis=0), *found.precisions[1:]], None
     tied = np.array([sparsity.tied(term) for term in terms])
     for faint in _FAINT_LINKS:
-        parts = eliminated([sparsity.matrix(term) for term in terms], sparsity.ties, head, faint)
+        parts = eliminated([sparsity.matrix(term) for term in terms], sparsity.ties, faint)
         if parts is None:
             break
-        layer, shares, head_terms = _as_layer(probe, parts, tied, head)
-        axes, curvatures = _outliers(probe, head, layer, lambda v: sparsity.times(terms[0], v))
+        layer, shares = _as_layer(probe, parts, tied)
+        axes, curvatures = _outliers(probe, layer, lambda v: sparsity.times(terms[0], v))
         stretch = (Stretch(axes, curvatures**-0.5),) if len(curvatures) else ()
-        best = Basis(Stack((*stretch, layer)), shares, head, head_terms)
+        best = Basis(Stack((*stretch, layer)), shares)
         if len(curvatures) <= _MOST_OUTLIERS:
             break
     return best
-
-
-def _headed(total: Array, terms: Array, head: Array) -> tuple[Array, Array, Array]:
-    if not head.any():
-        return *_common_basis(total, terms), np.zeros((len(terms), 0, 0))
-    rest, basis, shares = ~head, np.eye(len(head)), np.zeros(terms.shape[:2])
-    inner, shares[:, rest] = _common_basis(total[rest][:, rest], terms[:, rest][..., rest])
-    basis[np.ix_(rest, rest)] = inner
-    basis[np.ix_(rest, head)] = -inner @ (inner.T @ total[rest][:, head])
-    moves = basis[:, head]
-    basis[:, head] = moves = moves @ _common_basis(moves.T @ total @ moves, terms[:0])[0]
-    return basis, shares, moves.T @ terms @ moves
 
 
 def _common_basis(total: Array, terms: Array) -> tuple[Array, Array]:
@@ -85,26 +68,20 @@ def _common_basis(total: Array, terms: Array) -> tuple[Array, Array]:
     return basis, np.reshape(shares, (len(terms), len(basis)))
 
 
-def _as_layer(
-    probe: Probe, parts: "Elimination", tied: Array, head: Array
-) -> tuple[Sparse, Array, Array]:
+def _as_layer(probe: Probe, parts: "Elimination", tied: Array) -> tuple[Sparse, Array]:
     core_terms = parts.core_terms + (parts.core_ties * tied[:, None]) @ parts.core_ties.T
     sizes, local, entries = np.abs(parts.diagonals[0]), probe.local, parts.links.tocoo()
     shares = parts.diagonals[1:] / sizes
-    basis, shares[:, parts.core], head_terms = _headed(
-        core_terms[0], core_terms[1:], head[parts.core]
-    )
+    basis, shares[:, parts.core] = _common_basis(core_terms[0], core_terms[1:])
     scale, levels = np.ones(len(probe.centre)), np.zeros(len(probe.centre), int)
     scale[local], levels[local] = sizes**-0.5, parts.levels
     links = local[entries.row], local[entries.col], entries.data
-    return Sparse(probe.centre, scale, local[parts.core], basis, levels, *links), shares, head_terms
+    return Sparse(probe.centre, scale, local[parts.core], basis, levels, *links), shares
 
 
-def _outliers(
-    probe: Probe, head: Array, layer: Sparse, times: Callable[[Array], Array]
-) -> tuple[Array, Array]:
+def _outliers(probe: Probe, layer: Sparse, times: Callable[[Array], Array]) -> tuple[Array, Array]:
     """The directions whose curvature is still far from one, by block Lanczos."""
-    local, size = probe.local[~head], len(probe.centre)
+    local, size = probe.local, len(probe.centre)
     seen = images = np.zeros((0, size))
     block, rng = np.zeros((_BLOCK, size)), generator(0, "outliers")
     for _ in range(min(_BLOCKS, len(local) // _BLOCK)):
@@ -115,7 +92,6 @@ def _outliers(
         seen, moves = np.vstack([seen, block]), layer.push(block)
         moves[:, probe.local] = times(moves[:, probe.local])
         block = layer.pull(block, moves)
-        block[:, probe.local[head]] = 0
         images = np.vstack([images, block])
     values, vectors = np.linalg.eigh(seen @ images.T)
     values = np.maximum(np.abs(values), _FLATTEST)

@@ -4,6 +4,7 @@ Where their standard normal factors are zero, each one's gradient is in proporti
 That gives the scale's formula exactly. Draws give how much the data say about each coefficient.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,10 @@ from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array, generator
 from aestan.layers import Shrinkage
 from aestan.layers.stack import Stack
-from aestan.learning.curvature import Evaluate, unit_rows
-from aestan.learning.hierarchy import Hierarchy
+from aestan.learning import limits
+from aestan.learning.hierarchy import Hierarchy, hierarchy
+from aestan.learning.probing import Evaluate, unit_rows
+from aestan.learning.search import Proposal, Search
 
 _FAR, _NUDGE = 12.0, 0.1  # in log scale
 _EXACT = 1e-3
@@ -21,16 +24,35 @@ _NOISE = -0.9  # a gradient that falls this fast with a scale has that scale for
 _POOLED_DRAWS = 4.0
 
 
+def shrinkage(search: Search) -> Iterator[Proposal]:
+    probe, parts = search.rounds.probe, hierarchy(search.target)
+    if not search.best.window or not formulas(probe, search.best.samples, parts):
+        return
+    search.descend()
+    for total in limits.ROUNDS[:2]:
+        samples = search.last.samples
+        if layers := sum(
+            (_fitted(one, samples) for one in formulas(probe, samples, parts)), Stack()
+        ):
+            yield Proposal(layers, total, limits.DEPTH + 1, is_base=True)
+
+
 @np.errstate(all="ignore")
-def local_scales(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Stack:
-    stack, centre = Stack(), np.median(samples.points, axis=0)
-    groups = [np.arange(group.start, group.stop) for group in parts.positive]
-    for group in (group for group in parts.groups if group not in parts.positive):
-        own = np.arange(group.start, group.stop)
-        alike = [other for other in groups if len(other) == len(own)]
+def formulas(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> list[Shrinkage]:
+    """A layer for each variable of such coefficients, as yet with nothing of the data in it."""
+    found, centre = [], np.median(samples.points, axis=0)
+    scales = [np.arange(group.start, group.stop) for group in parts.positive]
+    free = [
+        np.arange(group.start, group.stop) for group in parts.groups if group not in parts.positive
+    ]
+    for own in free:  # or other effects would move the residuals along with their scales
+        centre[own] = 0
+    for own in free:
+        # One vector of scales may serve several variables, the coefficients first.
+        alike = [other[: len(own)] for other in scales if len(other) >= len(own)]
         if alike and (layer := _formula(evaluate, centre, own, np.array(alike).T, parts.bounded)):
-            stack += _fitted(layer, samples)
-    return stack
+            found.append(layer)
+    return found
 
 
 def _formula(
@@ -39,7 +61,7 @@ def _formula(
     """`alike` has a column for each variable that may be a factor of the scales."""
     size, signs = len(centre), generator(0, "scales").choice((-1.0, 1.0), len(own))
     low, moves = centre.copy(), np.zeros((alike.shape[1], size))
-    low[own], low[alike] = 0, -_FAR
+    low[alike] = -_FAR
     moves[np.arange(len(moves)), alike] = _NUDGE * signs[:, None]
 
     def growth(place: Array, moves: Array) -> tuple[Array, Array]:

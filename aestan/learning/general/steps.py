@@ -1,0 +1,68 @@
+"""The steps in order: structure, peak, profiles, and then fits and short rounds in turn."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aestan.autoencoder.misfit import balanced_scale
+from aestan.common.arrays import Array, generator
+from aestan.layers.stack import Stack
+from aestan.learning import limits
+from aestan.learning.general.fitting import Fitter
+from aestan.learning.general.locating import Located, located
+from aestan.learning.general.profiles import centre_of, leads_to_peak, profiled
+from aestan.learning.general.recentring import SharedDraws, change
+from aestan.learning.general.sums import partial_sums
+from aestan.learning.hierarchy import Variable, hierarchy
+from aestan.learning.probing import behind
+from aestan.learning.search import Proposal, Search
+from aestan.learning.series import recursions
+
+
+def proposals(search: Search, variables: list[Variable]) -> Iterator[Proposal]:
+    best, rng = search.best, generator(search.settings.seed, "general")
+    chains = best.window.every_chain if best.window else best.walk.points[:, None]
+    if not (found := _located(search, variables, chains[:, -1], rng)):
+        return
+    outer, structure = found.outer, found.structure
+    fitter = Fitter(structure, found.conditionals, search.rounds.gradient_price, rng)
+    layer, starts = fitter.layer(found.marginal, 2, None), None
+    if lacks_draws := bool(best.window) or not best.is_settled:
+        # The rounds start afresh from the layer, so a chain that was bound elsewhere must be heard.
+        is_led = leads_to_peak(structure, found.peak, outer.encode(chains[:, -1]))
+        search.rounds.witness(chains[~is_led])
+        z = limits.START * rng.standard_normal(best.walk.points.shape)
+        starts = outer.decode(layer.decode(z))
+    for number, total in enumerate(limits.ROUNDS):
+        if number or lacks_draws:
+            depth = limits.DEPTH - (not number)
+            yield Proposal(Stack((layer,)) + outer, total, depth, is_white=True, starts=starts)
+        samples, starts = search.last.samples.behind(outer), None
+        draws = SharedDraws.of(layer, samples)
+        marginal = draws.recentred(layer.marginal)
+        moved = change(layer.marginal, marginal)
+        may_end = number or (lacks_draws and not search.repays(0))
+        is_good = may_end and moved < limits.SETTLED_CHANGE and fitter.is_done
+        if is_good or total == limits.ROUNDS[-1]:
+            return
+        if moved > limits.FAR_CHANGE and (centre := centre_of(structure, samples.points)):
+            marginal, conditionals = profiled(structure, centre)
+            marginal = draws.recentred(marginal)
+            fitter.move_to(marginal, conditionals)
+        layer = fitter.layer(marginal, limits.BATCHES, draws.t)
+
+
+def _located(
+    search: Search, variables: list[Variable], starts: Array, rng: np.random.Generator
+) -> Located | None:
+    """Behind the search's base, the differences of any series, and the partial sums of any tie."""
+    best, probe, base = search.best, search.rounds.probe, search.base
+    parts = hierarchy(search.target)
+    outer = recursions(behind(probe, base), best.samples.behind(base), parts) + base
+    outer = partial_sums(behind(probe, outer), outer.encode(starts[0]), variables) + outer
+    if best.window and not outer:  # each chain's own scales, since the chains are still apart
+        spread = np.median(best.walk.inv_metric, axis=0) ** 0.5
+    else:
+        seen = best.samples.behind(outer)
+        spread = balanced_scale(seen.points, seen.gradients)
+    return located(probe, outer, variables, starts, spread, rng)

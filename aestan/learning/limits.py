@@ -1,0 +1,69 @@
+"""The thresholds of the search and of the general learner, each with its reason.
+
+Numerical tolerances, and the thresholds of the plan and of the basis, stand beside their code.
+"""
+
+# The search
+EARLY_WINDOWS = 4  # of the descent: Newton's method does the rest of the way
+DEPTH = 6  # of a round's trees: coordinates that need more are poor
+ROUNDS = (200, 320, 480)  # draws over all chains, in layers from curvature
+AXES_ROUNDS = (120, 240, 400, 480, 600)  # each time followed by new axes
+TRAINED_ON, TRAINED_ROUNDS = 1200, (600, 600)  # fewer draws than the first let Keras overfit
+MOST_TRAINED = 300  # values: of more, only the shared are trained, or each gradient would pay
+# R-hat within a round: to stop early, to be of use at all, and where chains are still on their way.
+MIXED, SETTLED, APART = 1.3, 1.5, 2.0
+BEST_SLOWNESS = 2.5  # what so short a round shows for independent draws
+OUTDONE = 10.0  # times the best price: rounds of axes alone will not make up for more
+NOISE = 1.3  # of a round's price
+FLAT = 0.75  # a misfit or price above this share of the last one has stopped falling
+GAUSSIAN, HOPELESS = 0.05, 1.0  # misfit per value: nothing is left to learn, or all of it is
+SHARE = 0.5  # of plain Stan's predicted time, which learning may take
+START_UP = 1.0  # seconds that any fit takes for imports, checks and its file
+PLAIN_STEPS = 4.5  # for a normal in one dimension: fitted to the scoreboard's references
+SAFE_STEP = 0.3  # behind curved layers: longer ones met rare walls that no round had shown
+ROUGH = 4.0  # rare misfit at which that step is cut by √2: fitted to runs with no divergence
+
+# What the general layer can afford
+MOST_SHARED = 48  # values in t: the points to fit at grow with their count
+MOST_COLOURS = 250  # gradients per Hessian
+MOST_LINKS = 400_000  # of a factor: each is kept for every point that is fitted
+LEAST_LEVEL = 300  # entries of a dense core that a level must save, to repay its own operations
+
+# Which values are shared
+LONGEST_CANDIDATE, MOST_CANDIDATES = 64, 160  # values that are probed, per variable and in all
+LONGEST_HINT = 16  # a constrained variable this short is shared unprobed: a 6 × 6 correlation
+LEAST_CHANGE = 0.1  # misfit that ignoring a value's effect on the curvature would cause
+ROUGHNESS = 150.0  # values of x whose own effect on it must be outdone, but for a change in step
+
+# Laplace's approximation
+SETTLED_HEIGHT = 0.15  # in log density: an error that would not move the peak of t
+STIFFER = 1.5  # times the Hessian, across one SD: beyond it, that is no guide to the spread
+FEWEST_SMOOTHED = 100  # values of x: with fewer, its noise outweighs the bias of a mode
+SPURIOUS = 1000.0  # times the joint curvature of t: integrating x out cannot add so much
+MISLED = 2.0  # SDs between the peaks of t that modes and smoothing give
+ERRATIC = 2.0  # relative gap between the curvatures of t that heights and slopes give
+DEEPEST = 12.0  # in log density: a profile goes this far down, past where any chain turns back
+MOST_TO_LOCATE = 120_000  # gradients, for the peak and the profiles: twice a good main run
+PEAKS = 3  # searches, while a profile leads to a higher one
+VALLEY = 3.0  # in log density, on the way from a chain to the peak: a shallower one is noise
+COLLAPSE = 8.0  # times: a value whose SD falls by more along a profile is in a neck
+
+# The fit
+FARTHEST = 5.5  # SDs of t, beyond which no point is fitted and the products level off
+TRIED_PER_POINT = 4  # values of t at which the misfit is tried, at one gradient each
+WIDTHS = 0.9, 2.1  # of the points that are fitted, against the posterior of t: chains go far
+HARM = 50.0  # of a misfit from leaving parts out, as the safe step would feel it in one dimension
+FAINT = 0.005  # misfit that is worth one more hidden unit
+GOOD_FIT = 0.6  # misfit at new points, below which no more are sought
+DROWNED = 0.1  # of the misfit that a non-Gaussian x leaves anyway, which may be added to that
+MOST_POINTS, MOST_NUMBERS = 450, 2e7  # to fit at, and in all their factors
+MOST_GRADIENTS = 24_000  # for more points: under half of what a good main run takes
+PAIRS = 150  # antithetic draws from the layer, for each correction of it
+BATCHES, CORRECTIONS = 4, 6  # of points, and of those corrections, at the most
+NEARLY_GAUSSIAN = 0.01  # misfit per value, at which one correction is enough
+
+# Rounds in the general layer
+START = 0.8  # SDs of the layer: at the edge, a chain may begin behind a wall
+# A change is in the logarithm of an SD of t, or in thirds of an SD of its mean.
+SETTLED_CHANGE = 0.4  # the fitted points still cover the posterior
+FAR_CHANGE = 0.8  # the profiles were taken in the wrong place

@@ -1,0 +1,156 @@
+"""The search for good coordinates: what a learner sees, and the one rule that judges them all."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from aestan.autoencoder import misfit
+from aestan.common.arrays import Array
+from aestan.engines.base import ChainDied
+from aestan.layers.stack import Stack
+from aestan.learning import limits
+from aestan.learning.coordinates import best_coordinates, unit_coordinates
+from aestan.learning.descent import Window
+from aestan.learning.plain import plain_steps
+from aestan.learning.probing import Exhausted
+from aestan.learning.rounds import Round, Rounds, judged
+from aestan.sampling import cost
+from aestan.sampling.plan import STAN_WARMUP, Presampled
+from aestan.sampling.target import BadRewrite
+
+_log = logging.getLogger("aestan.learning")
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Layers to run a round in. Linear ones from the draws so far go before them."""
+
+    later: Stack
+    draws: int  # over all chains
+    depth: int = limits.DEPTH
+    is_white: bool = False  # by itself, so that draws which have not mixed would only spoil it
+    starts: Array | None = None  # in u, if the chains should not go on from where they are
+    is_base: bool = False  # whether later learners should look behind it, once it is kept
+
+
+# It yields proposals, and finds each one's round in `last`. It ends when it has no better one.
+Learner = Callable[["Search"], Iterator[Proposal]]
+
+
+class Search:
+    """`best` is the round that stands, and `last` the latest of the learner whose turn it is."""
+
+    def __init__(self, rounds: Rounds, windows: Iterator[Window], start: Round | None) -> None:
+        self.rounds, self.target, self.settings = rounds, rounds.target, rounds.settings
+        self._windows, self.base, self._heard = windows, Stack(), set[Learner]()
+        self.best = self.last = self._arrival = start or self._descended(limits.EARLY_WINDOWS)[-1]
+
+    def descend(self) -> None:
+        """Go on toward the posterior's mass in the model's own coordinates, as `last`."""
+        self.last = self._arrival = [self._arrival, *self._descended(None)][-1]
+        if self.best.window:
+            self.best = self.last
+
+    def give_turn(self, learner: Learner) -> None:
+        """Unless it has had its say. Layers that fail to compute or run only end the turn."""
+        if learner in self._heard:
+            return
+        self.last, is_leading = self.best, False
+        try:
+            with np.errstate(all="ignore"):
+                for proposal in learner(self):
+                    self._heard.add(learner)
+                    is_leading |= self._is_kept(learner.__name__, proposal, is_leading)
+        except (BadRewrite, ChainDied, Exhausted, np.linalg.LinAlgError) as error:
+            self._heard.add(learner)
+            _log.info("Stopped %s: %r", learner.__name__, error)
+
+    def repays(self, seconds: float) -> bool:
+        """Whether a learner should raise the rate of the whole fit, if it got halfway to ideal."""
+        best, settings = self.best, self.settings
+        ideal = limits.BEST_SLOWNESS * max(15, 3 * self.target.dimension**0.25)
+        gain = np.sqrt(best.effort / ideal / limits.NOISE)
+        main_run = settings.chains * settings.transitions * best.walk.steps * best.step_price
+        is_worth = seconds < (gain - 1) * (limits.START_UP + self.rounds.spent + main_run)
+        return bool(is_worth or not best.is_settled) and self.affords(seconds)
+
+    def affords(self, seconds: float) -> bool:
+        return self.rounds.spent + seconds < limits.SHARE * self.plain_seconds
+
+    def result(self) -> Presampled:
+        """With enough samples for an autoencoder of the size that was asked for."""
+        best, target, settings = self.best, self.target, self.settings
+        wanted = settings.latent or target.parameters // 10 * settings.approximate
+        if (lacking := 3 * min(wanted, target.dimension) - len(best.samples)) > 0:
+            self.last = best
+            best = self._round(Proposal(best.later, lacking))
+        return best.presampled(self.plain_seconds)
+
+    @property
+    def plain_seconds(self) -> float:
+        """Predicted, for a whole run of plain Stan."""
+        settings, best = self.settings, self.best
+        steps = plain_steps(best.samples, self.target.reduction)
+        if not best.is_settled:  # draws that have not mixed hide the long directions
+            steps = max(steps, best.effort / limits.BEST_SLOWNESS)
+        price = min(steps, 2**settings.max_depth) * cost.gradient_seconds(self.target.unreduced())
+        return float(settings.chains * (STAN_WARMUP + settings.transitions) * price)
+
+    def _descended(self, count: int | None) -> list[Round]:
+        found = []
+        for window in islice(self._windows, count):
+            plain = misfit.diagonal(window.samples), Stack(), window.depth
+            new = judged(self.target, window.samples, window.draws, window.walk, *plain)
+            self.rounds.spent += len(window.samples) * window.walk.steps * new.step_price
+            found = [replace(new, window=window)]
+        return found
+
+    def _is_kept(self, name: str, proposal: Proposal, is_leading: bool) -> bool:
+        """The rule: the cheapest effective draw wins.
+
+        So short a round is noisy, and blind to tails. A rival must therefore win clearly, while a
+        learner's later proposal, which rests on more draws, must only not lose clearly.
+        """
+        self.last = new = self._round(proposal)
+        if new.rhat < limits.APART and not self.best.window:  # so that both meet the same tails
+            self.best = replace(self.best, samples=new.samples)
+        bar = self._whole_price(self.best) * limits.NOISE ** (2 if is_leading else -2)
+        if is_kept := bool(self.best.window) or self._whole_price(new) < bar:
+            self.best, self.base = new, proposal.later if proposal.is_base else self.base
+        _log.info(
+            "%s %s [%s]: %.0f gradients per effective draw, at %.2g s; R-hat %.2f",
+            *("Kept" if is_kept else "Dropped", name),
+            " ".join(layer.kind for layer in new.stack.layers),
+            *(new.effort, new.step_price, new.rhat),
+        )
+        return is_kept
+
+    def _whole_price(self, found: Round) -> float:
+        """Of an effective draw, with its share of the time outside the main run."""
+        draws = self.settings.chains * self.settings.transitions
+        return found.price + found.slowness * (limits.START_UP + self.rounds.spent) / draws
+
+    def _round(self, proposal: Proposal) -> Round:
+        last, later, size = self.last, proposal.later, self.target.dimension
+        walk, has_draws = last.walk, not last.window
+        has_draws &= last.is_settled or not proposal.is_white
+        if has_draws:
+            coordinates = best_coordinates(self.target, last.samples.behind(later), later)
+        elif proposal.is_white:
+            coordinates = unit_coordinates(size)
+        else:
+            coordinates = misfit.diagonal(last.samples.behind(later))
+        if proposal.is_white:
+            walk = replace(walk, step_size=np.full(len(walk.points), 1.3 * size**-0.25))
+        if proposal.starts is not None:
+            walk = replace(walk, points=proposal.starts)
+        elif last.window:
+            self.rounds.witness(last.window.dropped)
+        new = self.rounds.run(coordinates, later, walk, proposal.draws, proposal.depth)
+        if has_draws:
+            return replace(new, samples=last.samples.followed_by(new.samples))
+        is_on_its_way = proposal.is_white and proposal.starts is None
+        return replace(new, samples=new.samples.latest(0.6)) if is_on_its_way else new
