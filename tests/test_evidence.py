@@ -46,16 +46,16 @@ def test_a_stay_is_followed_to_where_it_leads(height, stay, told):
     assert Evidence(target, Stack(), draws, Settings(1)).other_mode(stays) == told
 
 
-@pytest.mark.parametrize(("width", "told"), [(0.01, modes.LOWER_MODE), (1, modes.MISSED_MODE)])
+@pytest.mark.parametrize(("width", "told"), [(1e-5, modes.LOWER_MODE), (1, modes.MISSED_MODE)])
 def test_a_mode_as_high_as_the_draws_fails_them_only_if_it_is_wide_enough(width, told):
-    model = """data { real width; } parameters { real x; vector[12] rest; }
+    model = """data { real width; } parameters { real x; vector[3] rest; }
     model {
       target += log_sum_exp(
-        -50 * square(x) - dot_self(rest) / 2, -50 * square(x + 8) - dot_self(rest / width) / 2);
+        -50 * square(x) - dot_self(rest) / 2, -50 * square(x + 80) - dot_self(rest / width) / 2);
     }"""
-    draws = np.random.default_rng(0).normal(size=(4, 500, 13)) * np.append(0.1, np.ones(12))
-    target = Target(loaded(model, {"width": width})[0], 13)
-    stays = np.array([[np.append(-7.0, np.zeros(12))] * 2])
+    draws = np.random.default_rng(0).normal(size=(4, 500, 4)) * [0.1, 1, 1, 1]
+    target = Target(loaded(model, {"width": width})[0], 4)
+    stays = np.array([[[-79.0, 0, 0, 0]] * 2])
     assert Evidence(target, Stack(), draws, Settings(1)).other_mode(stays) == told
 
 

@@ -48,7 +48,7 @@ def test_a_new_learner_is_one_function_and_the_rule_drops_its_poor_layers(monkey
     def warping(search):
         yield Proposal(Stack((Warp(np.full(12, 2.0), np.full(12, 3.0)),)), 200, is_white=True)
 
-    monkeypatch.setattr(presample, "LEARNERS", (*presample.LEARNERS, warping))
+    monkeypatch.setattr(presample, "LEARNERS", (presample.axes, warping))
     with caplog.at_level(logging.INFO, "aestan"):
         assert not searched(NORMAL).probed
     assert caplog.messages[0].startswith("Kept axes")
@@ -64,12 +64,14 @@ def test_a_learner_that_cannot_compute_its_layers_loses_only_its_turn(monkeypatc
 
 
 def test_plain_coordinates_take_over_from_layers_that_are_worse(monkeypatch):
-    def warping(search):
-        yield Proposal(Stack((Warp(np.zeros(12), np.full(12, 4.0)),)), 200)
+    def winding(search):
+        shift = np.outer(np.arange(12) > 0, [30.0, -30.0])
+        layer = Neural(np.zeros(1, int), np.ones((2, 1)), np.array([-2.0, -4.0]), shift, 0 * shift)
+        yield Proposal(Stack((layer,)), 400)
 
-    monkeypatch.setattr(presample, "LEARNERS", (warping,))
+    monkeypatch.setattr(presample, "LEARNERS", (presample.arrival, winding))
     assert searched(NORMAL).probed
-    monkeypatch.setattr(presample, "LEARNERS", (warping, presample.plain))
+    monkeypatch.setattr(presample, "LEARNERS", (presample.arrival, winding, presample.plain))
     assert not searched(NORMAL).probed
 
 
@@ -115,16 +117,17 @@ def test_trained_layers_straighten_a_ridge_for_draws_that_they_never_saw():
 
 # The general layer straightens the groups, and leaves a curved ridge among the shared values.
 CURVED = """parameters { real<lower=0> s; real<lower=0> tau; vector[30] z; }
-model { s ~ lognormal(0, 1); tau ~ lognormal(sin(2 * log(s)), 0.15); z ~ normal(0, tau); }"""
+model { s ~ lognormal(0, 1); tau ~ lognormal(2 * tanh(log(s)), 0.08); z ~ normal(0, tau); }"""
 
 
-def test_a_whole_fit_keeps_the_layers_that_keras_trained(monkeypatch):
+def test_a_whole_fit_keeps_the_layers_that_keras_trained(monkeypatch, only_learners):
+    only_learners("general", "trained")
     monkeypatch.setattr("aestan.learning.search.Search.repays", lambda *_: True)
     fit = aestan.fit(CURVED, seed=1)
     assert fit._record.plan.stack.has(Neural)
     assert "trained by Keras" in told(fit)
     s, tau, z = (chains(fit, name) for name in ("s", "tau", "z"))
-    white = np.dstack([np.log(s), (np.log(tau) - np.sin(2 * np.log(s))) / 0.15, z[..., 0] / tau])
+    white = np.dstack([np.log(s), (np.log(tau) - 2 * np.tanh(np.log(s))) / 0.08, z[..., 0] / tau])
     assert matches(white, 0, 1)
     assert not matches(1.2 * white, 0, 1)
 

@@ -16,7 +16,7 @@ from aestan.layers import Neural, Warp
 from aestan.layers.stack import Stack
 
 _FLOOR = 1.5  # of a misfit: less costs few steps
-_HIDDEN, _BATCH, _RATE, _STEPS = 12, 128, 0.02, 1500
+_HIDDEN, _BATCH, _RATE, _STEPS = 12, 128, 0.02, 2000
 # Adam moves all weights alike, so those that each value has many of are slowed.
 _OUTPUT_PACE = 0.3
 

@@ -18,7 +18,8 @@ UNREACHED = (
 )
 
 _SCREENED, _CONFIRMING = 4, 100  # draws
-_INSIDE, _BEYOND = 7, np.array([0.3, 0.9, 1.8, 3.2])  # points, and distances in SDs
+_INSIDE = 0, 0.02, 0.16, 0.5, 0.84, 0.98, 1  # quantiles: even steps would miss a narrow peak
+_BEYOND = np.array([0.3, 0.9, 1.8, 3.2])  # SDs
 _MISSED = 12.0  # effective draws; that so many would all stay away has a chance of 6 in a million
 
 Density = Callable[[Array], Array]
@@ -52,7 +53,7 @@ def _masses(draws: Array, count: int, columns: Array, density: Density) -> Array
     starts, found = spots(draws, count), []
     for column in columns:
         own = draws[..., column]
-        beyond, inside = own.std() * _BEYOND, np.linspace(own.min(), own.max(), _INSIDE)
+        beyond, inside = own.std() * _BEYOND, np.quantile(own, _INSIDE)
         places = np.concatenate([inside[0] - beyond[::-1], inside, inside[-1] + beyond])
         points = np.repeat(starts[:, None], len(places), axis=1)
         points[..., column] = places
