@@ -13,7 +13,7 @@ import aestan
 from aestan.layers import Subspace
 from aestan.learning.hierarchy import hierarchy
 from aestan.output.export import exported_program
-from aestan.pipeline import stages
+from aestan.pipeline import checking
 from aestan.sampling.target import Target
 
 CENTRED = """
@@ -147,7 +147,7 @@ def test_neals_funnel_is_right_or_fails_aloud(write, seed):
 @pytest.fixture
 def first_run_diverges(monkeypatch):
     """On any path, as it does on some where a scale's neck is deep."""
-    verdicts, check = [], stages.check
+    verdicts, check = [], checking.check
 
     def checked(*arguments):
         verdicts.append(verdict := check(*arguments))
@@ -155,7 +155,7 @@ def first_run_diverges(monkeypatch):
             verdict.divergences, verdict.diverged_often, verdict.failures = 50, True, ["diverged"]
         return verdict
 
-    monkeypatch.setattr(stages, "check", checked)
+    monkeypatch.setattr(checking, "check", checked)
 
 
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")

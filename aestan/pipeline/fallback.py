@@ -9,7 +9,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.diagnostics.modes import stays
+from aestan.diagnostics.modes import FAILURES, stays
 from aestan.learning.planning import plan_full
 from aestan.learning.presample import relearned
 from aestan.learning.rounds import Rounds
@@ -187,8 +187,11 @@ def next_plan(fallbacks: Sequence[Fallback], run: Outcome) -> Plan | None:
     return None if run.plan.stan_adapts else next(filter(None, plans), None)
 
 
-def is_plainly_better(first: Verdict, second: Verdict) -> bool:
-    """Whether to keep a failed run, if it had no correction, over the failed one after it."""
+def stands(first: Verdict, second: Verdict, *, is_last: bool) -> bool:
+    """Whether to keep a run, if it had no correction, over the failed one after it."""
+    if not second.failures or first.acceptance is not None:
+        return False
+    if not first.failures:  # unless the repeat has shown what it missed
+        return not second.diverged_often and not set(second.failures) & set(FAILURES)
     mixed_better = (first.ess_bulk or 0) > (second.ess_bulk or 0)
-    comparable = bool(second.failures) and first.acceptance is None
-    return comparable and mixed_better and first.divergences <= second.divergences
+    return is_last and mixed_better and first.divergences <= second.divergences

@@ -7,9 +7,10 @@ from functools import partial
 from aestan.common.errors import AestanError, InputError
 from aestan.engines.base import ChainDied
 from aestan.pipeline import stages
-from aestan.pipeline.fallback import Outcome, is_plainly_better, next_plan
+from aestan.pipeline.checking import generated
+from aestan.pipeline.fallback import Outcome, next_plan, stands
+from aestan.pipeline.job import Job
 from aestan.pipeline.reusing import from_earlier
-from aestan.pipeline.stages import Job
 from aestan.sampling.plan import Plan, plain_stan
 from aestan.sampling.target import BadRewrite, Target
 from aestan.storage.record import Record, State
@@ -37,8 +38,8 @@ def through_stages(job: Job, record: Record) -> Record:
             break
         again = record.at(walk=None, pending=(), stays=(*result.state.stays, *outcome.stays))
         earlier, (result, z) = result, stages.attempt(job, target, safer, again)
-        if safer.stan_adapts and is_plainly_better(earlier.verdict, result.verdict):
-            return earlier
+        if stands(earlier.verdict, result.verdict, is_last=safer.stan_adapts):
+            return earlier.at(stays=result.state.stays)
     return result
 
 
@@ -50,7 +51,7 @@ def complete(job: Job, record: Record) -> Record:
     """A step that proves wrong is dropped, with all that was learned on it."""
     state = record.state
     if not state.starts.size:
-        return stages.generated(job, record)
+        return generated(job, record)
     job.checkpoints.keep(record)
     if earlier := job.earlier:
         job = replace(job, earlier=None)

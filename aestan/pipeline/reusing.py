@@ -9,7 +9,7 @@ from aestan.learning.reuse import Earlier, Unsuited, reusable_target, reused
 from aestan.pipeline import stages
 from aestan.pipeline.earlier import unused
 from aestan.pipeline.fallback import Outcome
-from aestan.pipeline.stages import Job
+from aestan.pipeline.job import Job
 from aestan.sampling.target import BadRewrite, Target
 from aestan.storage.record import Record
 

@@ -19,8 +19,8 @@ from aestan.inputs.problem import Problem
 from aestan.learning.reuse import Earlier
 from aestan.output.result import Fit
 from aestan.pipeline.flow import complete
+from aestan.pipeline.job import Job
 from aestan.pipeline.methods import METHODS
-from aestan.pipeline.stages import Job
 from aestan.storage.checkpoints import Checkpoints
 from aestan.storage.files import DefaultOutput, Unsaved, check_writable, claimed
 from aestan.storage.record import Record

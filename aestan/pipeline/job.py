@@ -1,0 +1,24 @@
+"""What every stage is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from aestan.common.progress import Progress
+from aestan.common.settings import Settings
+from aestan.inputs.problem import Problem
+from aestan.learning.reuse import Earlier
+from aestan.pipeline.methods import Method
+from aestan.storage.checkpoints import Checkpoints
+
+
+@dataclass(frozen=True)
+class Job:
+    """What stays the same throughout a run."""
+
+    problem: Problem
+    settings: Settings
+    method: Method
+    progress: Progress
+    checkpoints: Checkpoints
+    client: Any
+    earlier: Earlier | None = None
