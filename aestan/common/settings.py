@@ -14,11 +14,17 @@ APPROXIMATE_METHODS = ("paper", "ae-hmc")
 AUTOENCODERS = ("linear", "tanh", "pca")
 ENGINES = ("auto", "cmdstan", "embedded")
 
+USUAL_DRAWS = 1000
+POOR_MIXING = 0.025  # effective draws per draw
+_USUAL_MIXING = 1 / 3  # the same, for the slowest parameter in learned coordinates
+
 _LARGEST_INT = 2**31 - 1
 _RANGES = {
     "latent": (1, _LARGEST_INT),
     "chains": (1, limits.CHAINS),
     "draws": (1, _LARGEST_INT),
+    "ess": (1, 10**7),
+    "threads_per_chain": (1, 1024),
     "thin": (1, _LARGEST_INT),
     "cores": (1, _LARGEST_INT),
     "warmup": (0, _LARGEST_INT),
@@ -30,7 +36,10 @@ _CHOICES = {"method": METHODS, "autoencoder": AUTOENCODERS, "engine": ENGINES}
 
 @dataclass(frozen=True)
 class Settings:
-    """None for `latent` or `warmup` means automatic. `draws` counts those that are kept."""
+    """None for `latent` or `warmup` means automatic.
+
+    `draws` counts those that are kept. With `ess` it is the cap, and a run may end sooner.
+    """
 
     seed: int
     latent: int | None = None
@@ -38,16 +47,26 @@ class Settings:
     autoencoder: str = "linear"
     engine: str = "auto"
     chains: int = 4
-    draws: int = 1000
+    draws: int = USUAL_DRAWS
     warmup: int | None = None
     adapt_delta: float = 0.8
     max_depth: int = 10
     volume_correction: bool = True
     thin: int = 1
+    ess: int | None = None
+    threads_per_chain: int = 1
 
     @property
     def transitions(self) -> int:
         return self.draws * self.thin
+
+    @property
+    def expected_transitions(self) -> int:
+        """Per chain, in the main run. Budgets follow this, since `transitions` may be a cap."""
+        if self.ess is None:
+            return self.transitions
+        aim = max(self.ess, 400)  # a run for less must still pass its check
+        return min(self.draws, math.ceil(aim / _USUAL_MIXING / self.chains)) * self.thin
 
     @property
     def approximate(self) -> bool:
@@ -60,11 +79,16 @@ def checked_settings(**values: Any) -> Settings:
     if isinstance(values["latent"], str) and values["latent"] == "auto":
         values["latent"] = None
     for name in filter(values.__contains__, _RANGES):
-        if values[name] is not None or name not in ("latent", "warmup"):
+        if values[name] is not None or name not in ("latent", "warmup", "draws", "ess"):
             values[name] = whole_number(name, values[name])
     for name in _CHOICES:
         checked_choice(name, values[name])
-    values["draws"] = kept_draws(values["draws"], values["thin"])
+    if values["draws"] is not None:
+        values["draws"] = kept_draws(values["draws"], values["thin"])
+    elif values.get("ess"):
+        values["draws"] = usual_cap(values["ess"], values["chains"])
+    else:
+        values["draws"] = kept_draws(USUAL_DRAWS, values["thin"])
     delta = values["adapt_delta"]
     if not (isinstance(delta, numbers.Real) and math.isfinite(delta) and 0 < float(delta) < 1):
         raise InputError(
@@ -78,6 +102,11 @@ def checked_settings(**values: Any) -> Settings:
 
 def kept_draws(draws: int, thin: int) -> int:
     return -(-draws // thin)
+
+
+def usual_cap(ess: int, chains: int) -> int:
+    """Kept draws per chain: enough for that ESS, unless the chains mix poorly."""
+    return max(USUAL_DRAWS, math.ceil(ess / POOR_MIXING / chains))
 
 
 def checked_choice(name: str, value: Any) -> str:

@@ -29,13 +29,15 @@ def fit(
     autoencoder: str = "linear",
     engine: str = "auto",
     chains: int = 4,
-    draws: int = 1000,
+    draws: int | None = None,
+    ess: int | None = None,
     seed: int | None = None,
     warmup: int | None = None,
     adapt_delta: float = 0.8,
     max_depth: int = 10,
     thin: int = 1,
     cores: int | None = None,
+    threads_per_chain: int = 1,
     inits: Inits | Fit = None,
     like: FitSource | None = None,
     vars: str | Sequence[str] | None = None,
@@ -58,10 +60,13 @@ def fit(
         method: "auto", "latent", "full", or plain "stan"; "paper" and "ae-hmc" are approximate.
         autoencoder: "linear"; "pca" never starts Keras, and "tanh" serves the paper's methods.
         engine: "cmdstan" or "embedded"; "auto" takes CmdStan where it is installed.
-        chains, draws, thin: Each chain makes `draws` draws, and keeps one in `thin`.
+        chains, draws, thin: Each chain makes `draws` draws, 1000 by default, and keeps one in
+            `thin`.
+        ess: Stop once every parameter has this bulk and tail ESS. `draws` is then the cap.
         seed: The same seed gives the same draws. The fit records the one used.
         warmup, adapt_delta, max_depth: As in Stan. Without `warmup`, aestan tunes the steps.
         cores: The most to use at once.
+        threads_per_chain: For a program that calls `reduce_sum`.
         inits: A radius, values as for `data`, a list of values for each chain, or a fit.
         like: An earlier Fit of this program, or its file. What it learned is reused, if it suits.
         vars: The variables to keep.
@@ -83,7 +88,9 @@ def fit(
         engine=engine,
         chains=chains,
         draws=draws,
+        ess=ess,
         thin=thin,
+        threads_per_chain=threads_per_chain,
         warmup=warmup,
         adapt_delta=adapt_delta,
         max_depth=max_depth,
@@ -98,7 +105,8 @@ def fit(
         with progress.stage("load"):
             problem = opened(read_program(model), data, settings, progress, notes)
             layout, observed = lay_out(problem, labels, notes)
-            check_room(problem, layout, settings.chains * settings.draws)
+            expected = settings.expected_transitions // settings.thin
+            check_room(problem, layout, settings.chains * expected)
             problem, starts = started(problem, given, settings.chains, notes)
             if (settings.latent or 0) > starts.shape[1] > 0:
                 notes.append(f"--latent {latent} was lowered to the {starts.shape[1]} parameters.")

@@ -30,7 +30,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "settings": (
         Settings,
         "seed latent method autoencoder engine chains draws warmup adapt_delta max_depth "
-        "volume_correction thin",
+        "volume_correction thin ess threads_per_chain",
     ),
     "account": (
         Account,
