@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import AestanWarning, InputError
+from aestan.common.errors import InputError
 from aestan.common.templates import render
+from aestan.common.warning import warn
 from aestan.output import estimates
 from aestan.output.labels import labelled, selected
 from aestan.output.stan_csv import STAN_STATS
@@ -155,7 +155,7 @@ class Fit:
         known = self.warnings
         yield
         for message in self.warnings[len(known) :]:
-            warnings.warn(message, AestanWarning, stacklevel=4)
+            warn(message)
 
     def _statistics(self) -> dict[str, Array]:
         stats = self._record.stats

@@ -11,6 +11,7 @@ import numpy as np
 
 from aestan.common.arrays import Array, generator
 from aestan.common.errors import InputError
+from aestan.common.keywords import names_right_keyword
 from aestan.common.progress import Progress
 from aestan.common.settings import checked_choice, whole_number
 from aestan.diagnostics.check import check
@@ -44,6 +45,7 @@ _SAME_STREAM = (
 )
 
 
+@names_right_keyword
 def generate_quantities(
     fit: FitSource,
     model: FilePath | None = None,
