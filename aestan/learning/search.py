@@ -117,8 +117,9 @@ class Search:
         self.last = new = self._round(proposal)
         if new.rhat < limits.APART and not self.best.window:  # so that both meet the same tails
             self.best = replace(self.best, samples=new.samples)
-        bar = self._whole_price(self.best) * limits.NOISE ** (2 if is_leading else -2)
-        if is_kept := bool(self.best.window) or self._whole_price(new) < bar:
+        whole, own = self._whole_price(new) / self._whole_price(self.best), new.price / self.best.price
+        is_better = whole < 1 and min(whole, own) < limits.NOISE**-2
+        if is_kept := bool(self.best.window) or is_better or (is_leading and whole < limits.NOISE**2):
             self.best, self.base = new, proposal.later if proposal.is_base else self.base
         _log.info(
             "%s %s [%s]: %.0f gradients per effective draw, at %.2g s; R-hat %.2f",
