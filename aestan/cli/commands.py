@@ -48,7 +48,8 @@ _FIT_OPTIONS = (
     ),
     option("--engine", type=click.Choice(ENGINES), default="auto", help="auto prefers CmdStan."),
     option("--chains", default=4, help="The number of chains."),
-    option("--draws", default=1000, help="Draws per chain."),
+    option("--draws", type=int, help="Draws per chain; with --ess, the most.  [default: 1000]"),
+    option("--ess", type=int, help="Stop once every parameter has this bulk and tail ESS."),
     option("--thin", default=1, help="Keep one in so many of those draws."),
     option("--seed", type=int, help="The same seed gives the same draws.  [default: random]"),
     option("--warmup", type=int, help="Iterations of Stan's own warm-up.  [default: as needed]"),
@@ -68,6 +69,7 @@ _FIT_OPTIONS = (
     ),
     *_OUTPUT_OPTIONS,
     _cores,
+    option("--threads-per-chain", default=1, help="For a program that calls reduce_sum."),
     _scheduler,
     _quiet,
 )

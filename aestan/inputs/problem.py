@@ -24,7 +24,7 @@ from aestan.inputs.conform import conform, conform_data
 from aestan.inputs.data import DataSource, NamedValues, read_values
 from aestan.inputs.frames import read_data
 from aestan.stan.program import OUTPUT_BLOCKS, Program
-from aestan.stan.source import read_source
+from aestan.stan.source import Source, read_source
 from aestan.stan.syntax import Declaration, Type
 
 Inits = float | DataSource | Sequence[DataSource]
@@ -56,10 +56,10 @@ class Problem:
     stand_in: "Problem | None" = None  # on the embedded engine, where that agrees with CmdStan
 
 
-def read_program(model: str | os.PathLike[str]) -> Program:
-    if not isinstance(model, str | os.PathLike):
+def read_program(model: str | os.PathLike[str] | Source) -> Program:
+    if not isinstance(model, str | os.PathLike | Source):
         raise InputError("The model must be the path of a Stan file, or its code as a string.")
-    source = read_source(model)
+    source = model if isinstance(model, Source) else read_source(model)
     check_syntax(source)
     program = Program(source)
     if not program.declarations(*OUTPUT_BLOCKS):

@@ -53,6 +53,7 @@ class Outcome:
             self.settings.chains,
         )
         enough = chains * min(_DOUBTFUL_ESS, _MODEST * self.settings.draws)
+        enough = min(enough, self.settings.ess or enough)
         return self.plan.corrected and (bool(self.verdict.failures) or ess < enough)
 
     @property

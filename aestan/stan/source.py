@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -69,12 +70,12 @@ def is_code(model: object) -> bool:
     return has_block or "\n" in model or model.startswith("#include")
 
 
-def read_source(model: str | os.PathLike[str]) -> Source:
+def read_source(model: str | os.PathLike[str], include_paths: Sequence[Path] = ()) -> Source:
     """From a file, or from the code itself, whose includes are found from the working folder."""
     path, content = Path(model), None
     if is_code(model):
         path, content = Path(_UNNAMED), str(model).encode(errors="replace")
-    lines = _Includes(path.parent).lines(path, (), content)
+    lines = _Includes(path.parent, include_paths).lines(path, (), content)
     source = Source(
         "\n".join(text for text, _ in lines), str(path), tuple(origin for _, origin in lines)
     )
@@ -83,8 +84,9 @@ def read_source(model: str | os.PathLike[str]) -> Source:
 
 
 class _Includes:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, include_paths: Sequence[Path]) -> None:
         self.folder = folder
+        self.include_paths = include_paths
         self.bytes_read = 0
 
     def lines(
@@ -111,7 +113,9 @@ class _Includes:
 
     def find(self, name: str, includer: Path, line: int, within: tuple[Path, ...]) -> Path:
         place = f"{includer}, line {line}"
-        candidates = (self.folder / name, includer.parent / name)
+        candidates = (
+            folder / name for folder in (*self.include_paths, self.folder, includer.parent)
+        )
         found = next((path for path in candidates if _is_file(path)), None)
         if found is None:
             raise InputError(
