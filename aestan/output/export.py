@@ -14,35 +14,46 @@ from aestan.storage.record import Record
 
 
 def write_export(record: Record, folder: Path) -> list[Path]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot make the folder {folder}: {error.strerror}. Choose another --output."
-        ) from None
-    if (stale := folder / f"draws_{record.settings.chains + 1}.csv").exists():
-        raise InputError(f"{stale} would be read as a chain of this fit. Choose an empty --output.")
+    _prepare(record, folder, "draws")
     check_writable(folder / "latent.stan", (record.account.model_path,))
-
-    program = Program(Source(record.source))
     files: dict[str, bytes] = {}
     if record.state.walk:
-        files["latent.stan"] = exported_program(record, program).encode()
+        files["latent.stan"] = exported_program(record, Program(Source(record.source))).encode()
     if (plan := record.plan).autoencoder:
         from aestan.autoencoder import keras_models
 
         with tempfile.TemporaryDirectory() as scratch:
             keras_models.save(plan.autoencoder, Path(scratch, "autoencoder.keras"))
             files["autoencoder.keras"] = Path(scratch, "autoencoder.keras").read_bytes()
-    files |= {name: text.encode() for name, text in stan_csv_files(record, program).items()}
-    for name, content in files.items():
-        try:
-            write_atomically(folder / name, content)
-        except OSError as error:
-            raise AestanError(
-                f"Cannot write {folder / name}: {error.strerror}. The fit is unchanged."
-            ) from None
-    return [folder / name for name in files]
+    written = [_written(folder / name, content) for name, content in files.items()]
+    return written + write_draws(record, folder)
+
+
+def write_draws(record: Record, folder: Path, stem: str = "draws") -> list[Path]:
+    """The Stan CSV files alone, with their JSON. They need no Keras."""
+    _prepare(record, folder, stem)
+    files = stan_csv_files(record, Program(Source(record.source)), stem)
+    return [_written(folder / name, text.encode()) for name, text in files.items()]
+
+
+def _prepare(record: Record, folder: Path, stem: str) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another --output."
+        ) from None
+    if (stale := folder / f"{stem}_{record.settings.chains + 1}.csv").exists():
+        raise InputError(f"{stale} would be read as a chain of this fit. Choose an empty --output.")
+    check_writable(folder / f"{stem}_1.csv")
+
+
+def _written(path: Path, content: bytes) -> Path:
+    try:
+        write_atomically(path, content)
+    except OSError as error:
+        raise AestanError(f"Cannot write {path}: {error.strerror}. The fit is unchanged.") from None
+    return path
 
 
 def exported_program(record: Record, program: Program) -> str:

@@ -1,14 +1,19 @@
-"""Draws as CmdStan's CSV, with the configuration file that cmdstanpy reads beside it."""
+"""Draws as CmdStan's CSV and JSON, for CmdStanPy, cmdstanr, rstan, brms and CmdStan's own tools."""
 
-import io
 import json
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import orjson
 
 from aestan.common.arrays import Array
 from aestan.output.labels import one_line
-from aestan.output.summary import cautions
+from aestan.output.summary import cautions, summary_text, verdict_line
+from aestan.sampling.plan import STAN_WARMUP
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Type
 from aestan.storage.record import Layout, Record
@@ -24,25 +29,38 @@ STAN_STATS = {
     "energy": "energy__",
 }
 _STAN_VERSION = {"major": "2", "minor": "37", "patch": "0"}  # whose layout this is
+_LARGEST_INT = 2**31 - 1
+# Readers look for these anywhere in any comment, and would find them in a user's text.
+_LANDMARKS = re.compile(
+    r"\((Warm-up|Sampling|Total)\)|Elapsed Time|Adaptation terminated|Step size"
+    r"|(Diagonal e|E)lements of inverse"
+)
 
 
-def stan_csv_files(record: Record, program: Program) -> dict[str, str]:
-    """The contents of `draws_N.csv` and the JSON files beside it, by file name."""
+def stan_csv_files(record: Record, program: Program, stem: str = "draws") -> dict[str, str]:
+    """The contents of `STEM_N.csv` and the JSON files beside it, by file name."""
     columns = {stan: record.stats[own] for own, stan in STAN_STATS.items() if record.stats}
     columns = columns or dict.fromkeys(
         ("lp__", "accept_stat__"), np.zeros((record.settings.chains, record.draws))
     )
     for found in program.declarations(*OUTPUT_BLOCKS):
         columns |= _columns(record.variables, found.name, found.name, found.type, ())
+    verdict = _verdict(record)
     files = {}
     for chain in range(record.settings.chains):
-        name = f"draws_{chain + 1}"
-        table = np.column_stack([values[chain] for values in columns.values()])
-        files[f"{name}.csv"] = _csv(record, chain, list(columns), table)
-        files[f"{name}_config.json"] = _configuration(record, chain, f"{name}.csv")
-        if record.stats:
-            step_size = float(record.stats["step_size"][chain].mean())
-            metric = {"stepsize": step_size, "metric_type": "unit_e", "inv_metric": []}
+        name, metric = f"{stem}_{chain + 1}", _metric(record, chain)
+        arguments = _arguments(record, chain, metric, f"{name}.csv")
+        table = np.stack([values[chain] for values in columns.values()], axis=1, dtype=float)
+        lines = [
+            *_comments(_header(record, arguments, verdict)),
+            ",".join(columns),
+            *_comments(_adaptation(metric)),
+            *map(_row, np.ascontiguousarray(table)),
+            *_comments(_times(record)),
+        ]
+        files[f"{name}.csv"] = "\n".join(lines) + "\n"
+        files[f"{name}_config.json"] = _configuration(record, arguments, verdict)
+        if metric:
             files[f"{name}_metric.json"] = json.dumps(metric) + "\n"
     return files
 
@@ -73,46 +91,130 @@ def _columns(
     return columns
 
 
-def _csv(record: Record, chain: int, names: list[str], table: Array) -> str:
-    settings, sampled = record.settings, bool(record.stats)
-    header = [f"stan_version_{part} = {number}" for part, number in _STAN_VERSION.items()]
-    header += ["model = aestan_model", "method = sample", "  sample"]
-    header += [f"    num_samples = {record.draws}", "    num_warmup = 0", "    save_warmup = false"]
-    header += ["    thin = 1", "    adapt", "      engaged = false"]
-    header += [f"    algorithm = {'hmc' if sampled else 'fixed_param'}"]
-    header += [f"            max_depth = {settings.max_depth}", f"id = {chain + 1}"]
-    header += ["random", f"  seed = {settings.seed}"]
-    # Warnings go by Stan's indices, as the columns do. Readers take "=" for a setting.
-    found = cautions(replace(record, layout=Layout()))
-    header += [f"Warning: {one_line(text)}".replace("=", " ") for text in found]
-    text = io.StringIO()
-    text.write("".join(f"# {line}\n" for line in header) + ",".join(names) + "\n")
-    if sampled:
-        step_size = record.stats["step_size"][chain].mean()
-        text.write(f"# Adaptation terminated\n# Step size = {step_size:.6g}\n")
-        text.write("# No free parameters for unit metric\n")
-    np.savetxt(text, table, fmt="%.17g", delimiter=",")
-    sampling = record.account.seconds.get("sample", 0.0)
-    total = sum(record.account.seconds.values())
-    text.write(f"# \n#  Elapsed Time: {total - sampling:.3f} seconds (Warm-up)\n")
-    text.write(f"#                {sampling:.3f} seconds (Sampling)\n")
-    text.write(f"#                {total:.3f} seconds (Total)\n# \n")
-    return text.getvalue()
-
-
-def _configuration(record: Record, chain: int, file: str) -> str:
-    sample = {
-        "algorithm": "hmc" if record.stats else "fixed_param",
-        "num_samples": record.draws,
-        "num_warmup": 0,
-        "max_depth": record.settings.max_depth,
+def _verdict(record: Record) -> dict[str, Any]:
+    record = replace(record, layout=Layout())  # by Stan's indices, as the columns go
+    return {
+        "ok": record.account.complete and not record.verdict.failures,
+        "verdict": verdict_line(record),
+        "warnings": cautions(record),
+        "summary": summary_text(record, None),
     }
-    configuration = {
-        "model_name": "aestan_model",
-        **{f"stan_{part}_version": number for part, number in _STAN_VERSION.items()},
+
+
+def _metric(record: Record, chain: int) -> dict[str, Any]:
+    """In the coordinates that Stan sampled, which are those of the exported program."""
+    if not record.stats:
+        return {}
+    walk = record.state.walk
+    return {
+        "stepsize": float(record.stats["step_size"][chain].mean()),
+        "metric_type": "diag_e" if walk else "unit_e",
+        "inv_metric": walk.inv_metric[chain].tolist() if walk else [],
+    }
+
+
+def _arguments(record: Record, chain: int, metric: dict[str, Any], file: str) -> dict[str, Any]:
+    """CmdStan's tree of arguments, as its JSON has it, less those that mean nothing here."""
+    settings, plan = record.settings, record.plan
+    warmup = STAN_WARMUP * plan.stan_adapts if settings.warmup is None else settings.warmup
+    algorithm: dict[str, Any] = {"value": "fixed_param"}
+    if metric:
+        hmc = {
+            "engine": {"value": "nuts", "nuts": {"max_depth": settings.max_depth}},
+            "metric": {"value": metric["metric_type"]},
+            "stepsize": metric["stepsize"],
+        }
+        algorithm = {"value": "hmc", "hmc": hmc}
+    sample = {
+        "num_samples": record.draws * settings.thin,
+        "num_warmup": warmup if metric else 0,
+        "save_warmup": False,
+        "thin": settings.thin,
+        "adapt": {"engaged": bool(metric), "delta": max(settings.adapt_delta, plan.adapt_delta)},
+        "algorithm": algorithm,
+        "num_chains": 1,
+    }
+    return {
         "method": {"value": "sample", "sample": sample},
         "id": chain + 1,
-        "random": {"seed": record.settings.seed},
+        "random": {"seed": settings.seed},
         "output": {"file": file, "sig_figs": 17},
+    }
+
+
+def _model_name(record: Record) -> str:
+    stem = Path(record.account.model_path).stem or "aestan"
+    return re.sub(r"\W", "_", stem, flags=re.ASCII) + "_model"
+
+
+def _header(record: Record, arguments: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]:
+    yield from (f"stan_version_{part} = {number}" for part, number in _STAN_VERSION.items())
+    yield f"model = {_model_name(record)}"
+    yield from _indented(arguments, "")
+    yield f"Verdict of aestan: {_inert(verdict['verdict'])}"
+    yield from (f"Warning: {_inert(text)}" for text in verdict["warnings"])
+
+
+def _indented(arguments: dict[str, Any], indent: str) -> Iterator[str]:
+    for name, value in arguments.items():
+        if isinstance(value, dict):
+            yield f"{indent}{name} = {value['value']}" if "value" in value else indent + name
+            yield from _indented({k: v for k, v in value.items() if k != "value"}, indent + "  ")
+        else:  # rstan cannot read "false"
+            yield f"{indent}{name} = {int(value) if isinstance(value, bool) else _inert(value)}"
+
+
+def _inert(text: object) -> str:
+    """One line, in which no reader finds a setting or a section."""
+    return _LANDMARKS.sub(lambda found: found[0].lower(), one_line(str(text)).replace("=", " "))
+
+
+def _adaptation(metric: dict[str, Any]) -> Iterator[str]:
+    if not metric:
+        return
+    yield "Adaptation terminated"
+    yield f"Step size = {metric['stepsize']}"
+    if metric["inv_metric"]:
+        yield "Diagonal elements of inverse mass matrix:"
+        yield ", ".join(map(str, metric["inv_metric"]))
+    else:
+        yield "No free parameters for unit metric"
+
+
+def _row(values: Array) -> str:
+    """The shortest digits that give each number back. orjson is ten times as quick as `repr`."""
+    text = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    text = f"{text[1:-1]},".replace(".0,", ",")[:-1]
+    # JSON has no NaN, and cmdstanr misreads a large number that has no decimal point.
+    if not (unusual := np.flatnonzero(~(np.abs(values) <= _LARGEST_INT))).size:
+        return text
+    cells = text.split(",")
+    for at in unusual:
+        cells[at] = repr(float(values[at]))
+    return ",".join(cells)
+
+
+def _times(record: Record) -> list[str]:
+    sampling = record.account.seconds.get("sample", 0.0)
+    total = sum(record.account.seconds.values())
+    return [
+        "",
+        f" Elapsed Time: {total - sampling:.3f} seconds (Warm-up)",
+        f"               {sampling:.3f} seconds (Sampling)",
+        f"               {total:.3f} seconds (Total)",
+        "",
+    ]
+
+
+def _comments(lines: Iterable[str]) -> Iterator[str]:
+    return (f"# {line}" for line in lines)
+
+
+def _configuration(record: Record, arguments: dict[str, Any], verdict: dict[str, Any]) -> str:
+    configuration = {
+        **{f"stan_{part}_version": number for part, number in _STAN_VERSION.items()},
+        "model_name": _model_name(record),
+        **arguments,
+        "aestan": verdict,
     }
     return json.dumps(configuration, indent=2) + "\n"
