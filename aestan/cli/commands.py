@@ -192,11 +192,14 @@ def report(file: str, output: str | None) -> int:
 @cli.command()
 @click.argument("file")
 @option("--output", metavar="FOLDER", help="[default: FILE's name with -export]")
-def export(file: str, output: str | None) -> int:
+@option("--only-draws", is_flag=True, help="Write the Stan CSV alone, which is quicker.")
+def export(file: str, output: str | None, only_draws: bool) -> int:
     """Write the latent Stan program, the Keras model, and the draws as Stan CSV."""
+    from aestan.output.export import write_draws
+
     result = aestan.load(file)
     folder = Path(file).with_name(f"{Path(file).stem}-export") if output is None else Path(output)
-    for path in result.export(folder):
+    for path in write_draws(result._record, folder) if only_draws else result.export(folder):
         click.echo(path)
     _warn(result)
     return DONE
