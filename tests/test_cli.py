@@ -1,9 +1,7 @@
 import json
-import os
-import pty
+import re
 import subprocess
 import sys
-import termios
 
 import arviz as az
 import pytest
@@ -19,7 +17,8 @@ def files(write):
 
 def test_fit_then_summary(files, folder):
     done = run("fit", *files, "--latent", 5, "--seed", 1, cwd=folder)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    assert all(re.match(r" *\d+:\d\d  ", line) for line in done.stderr.splitlines())  # progress
     for word in ("Method", "Latent size  5", "Keras", "beta[1]", "R-hat", "ESS", "Time"):
         assert word in done.stdout
     assert az.from_netcdf(folder / "fit.nc").posterior["beta"].shape == (4, 1000, 30)
@@ -90,15 +89,6 @@ def test_compare(files, write, method, status):
     told = json.loads(done.stdout)
     assert told["agrees"] == (status == 0)
     assert told["speedup"] == told["aestan"]["ess_per_second"] / told["stan"]["ess_per_second"]
-
-
-def test_a_terminal_gets_a_bar_per_stage(files, folder):
-    screen, terminal = pty.openpty()
-    termios.tcsetwinsize(terminal, (24, 80))
-    command = [sys.executable, "-m", "aestan", "fit", *files]
-    subprocess.run(command, cwd=folder, stderr=terminal, stdout=subprocess.DEVNULL, check=True)
-    shown = os.read(screen, 100_000).decode()
-    assert all(stage in shown for stage in ("pre-sample", "train", "4000/4000 draws", "check"))
 
 
 @pytest.mark.parametrize(

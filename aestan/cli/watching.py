@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from aestan.common.errors import AestanError
+from aestan.common.progress import start_command
 
 _STOPS = (signal.SIGINT, signal.SIGTERM)
 _CRASHES = ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGFPE", "SIGILL")
@@ -23,6 +24,7 @@ def continue_in_child() -> None:
 
     Ctrl-C and SIGTERM raise KeyboardInterrupt in the child, whichever of the two is sent them.
     """
+    start_command()
     for stop in _STOPS:
         signal.signal(stop, signal.default_int_handler)
     if sys.platform == "win32":

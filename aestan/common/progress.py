@@ -1,63 +1,189 @@
-"""The time of each stage, and a bar for it where someone is watching."""
+"""The time of each stage, and what a run tells whoever is waiting for it.
 
-import sys
+Deep inside a stage, `doing`, `tell`, `ran` and `expect` reach the run that is under way. Only what
+is shown rests on a clock, and no choice does.
+"""
+
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from aestan.common.displays import Display, Status, clock, display_for_stderr
+
+_TICK = 0.25  # seconds
+_MEMORY = 0.7  # the weight of earlier runs of Stan in the price of a gradient
+_ACTIVITIES = {
+    "load": "Loading the program and the data",
+    "pre-sample": "Looking for the posterior's mass",
+    "train": "Choosing the final coordinates",
+    "emit": "Writing and verifying the Stan program",
+    "warm-up": "Tuning the step size",
+    "sample": "Sampling",
+    "correct": "Computing the model's variables",
+    "check": "Checking the draws",
+    "generate": "Generating quantities",
+    "plain Stan": "Running plain Stan",
+    "save": "Saving",
+}
+
+_current = ContextVar["Progress | None"]("progress", default=None)
+_command_began: list[float] = []
+
+
+def start_command() -> None:
+    """Count the next run from the start of this process, whose time so far went into imports."""
+    _command_began[:] = [time.perf_counter() - time.process_time()]
+
+
+def doing(activity: str) -> None:
+    """What the stage is busy with from now on."""
+    if progress := _current.get():
+        progress.current.activity = activity
+
+
+def tell(news: str) -> None:
+    """A sentence that stays on the screen."""
+    if progress := _current.get():
+        progress.tell(news)
+
+
+def ran(gradients: float, seconds: float) -> None:
+    """After each run of Stan's sampler."""
+    if progress := _current.get():
+        progress.count(gradients, seconds)
+
+
+def expect(gradients: float) -> None:
+    """What the main run should take, as things stand."""
+    if progress := _current.get():
+        progress.expected_gradients = gradients
+
+
+@dataclass
+class _Stage:
+    activity: str
+    began: float
+    total: int | None = None  # draws
+    done: int = 0
+    drawn: int = 0  # those of `done` that were made in this stage
+    drawn_at: float = 0.0
 
 
 class Progress:
-    def __init__(self, quiet: bool, seconds: dict[str, float] | None = None) -> None:
-        self.seconds = dict(seconds or {})
-        self._quiet = quiet
-        self._visible = not quiet and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    def __init__(
+        self, quiet: bool, seconds: dict[str, float] | None = None, display: Display | None = None
+    ) -> None:
+        """`seconds` are those of the run that this one resumes."""
+        self._seconds = dict(seconds or {})
+        self._earlier, now = sum(self._seconds.values()), time.perf_counter()
+        self._began = _command_began.pop() if _command_began else now
+        if self._began < now:
+            self._add("start", now - self._began)
+        self._display = None if quiet else display or display_for_stderr()
+        self._lock, self._news = threading.Lock(), list[str]()
+        self.current = _Stage("", now)
+        self.expected_gradients, self._recent = 0.0, (0.0, 0.0)
         self.compile_seconds: Callable[[], float] = lambda: 0.0
         self._compiled = 0.0
 
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """By stage. With what lies between stages, they add up to the whole time so far."""
+        between = self._earlier + self.elapsed - sum(self._seconds.values())
+        named = {name: spent for name, spent in self._seconds.items() if name != "other"}
+        return named | {"other": self._seconds.get("other", 0.0) + max(between, 0.0)}
+
     @contextmanager
-    def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    def stage(
+        self, name: str, total: int | None = None, done: int = 0
+    ) -> Iterator[Callable[[int], None]]:
         """Yields a function that counts draws. C++ compiles are timed apart from any stage."""
-        began = time.perf_counter()
+        began, outer, timed = time.perf_counter(), self.current, sum(self._seconds.values())
+        self.current = stage = _Stage(_ACTIVITIES.get(name, name), began, total, done)
+        token = _current.set(self)
+
+        def advance(draws: int) -> None:
+            stage.drawn_at = time.perf_counter()
+            stage.done, stage.drawn = stage.done + draws, stage.drawn + draws
+
         try:
-            if self._visible:
-                with _bar(name, total) as advance:
-                    yield advance
-            else:
-                yield lambda _: None
+            with self._shown():
+                yield advance
         finally:
+            _current.reset(token)
+            self.current = outer
             compiling = self.compile_seconds() - self._compiled
             self._compiled += compiling
-            self._add(name, time.perf_counter() - began - compiling)
+            inner = sum(self._seconds.values()) - timed
+            self._add(name, time.perf_counter() - began - compiling - inner)
             if compiling:
                 self._add("compile", compiling)
 
+    def tell(self, news: str) -> None:
+        """Held back until the run has gone on long enough for anyone to wonder."""
+        with self._lock:
+            self._news.append(f"{clock(self.elapsed):>5}  {news}")
+
     def say(self, message: str) -> None:
-        if not self._quiet:
-            print("\n" * self._visible + message, file=sys.stderr, flush=True)
+        """At once."""
+        with self._lock, suppress(OSError, ValueError):
+            if self._display:
+                self._display.write(message)
 
-    def _add(self, name: str, seconds: float) -> None:
-        self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+    def count(self, gradients: float, seconds: float) -> None:
+        earlier_gradients, earlier_seconds = self._recent
+        self._recent = _MEMORY * earlier_gradients + gradients, _MEMORY * earlier_seconds + seconds
 
+    def status(self) -> Status:
+        stage, now, (gradients, seconds) = self.current, time.perf_counter(), self._recent
+        main_run = self.expected_gradients * seconds / gradients if gradients else 0.0
+        if stage.total is None:
+            return Status(self.elapsed, stage.activity, main_run=main_run)
+        if stage.drawn:
+            per_draw = (stage.drawn_at - stage.began) / stage.drawn
+            main_run = per_draw * (stage.drawn + stage.total - stage.done)
+        left = max(main_run - (now - stage.began), 0.0)
+        return Status(self.elapsed, stage.activity, (stage.done, stage.total), left)
 
-@contextmanager
-def _bar(name: str, total: int | None) -> Iterator[Callable[[int], None]]:
-    from tqdm import tqdm
+    def refresh(self) -> None:
+        with self._lock, suppress(OSError, ValueError):  # a closed stream must not end a fit
+            if self._display and self.elapsed >= self._display.silence:
+                news, self._news = self._news, []
+                for line in news:
+                    self._display.write(line)
+                self._display.show(self.status())
 
-    layout = "{desc:<11}{bar:30} {n}/{total} draws [{elapsed}<{remaining}]"
-    done = threading.Event()
-    with tqdm(
-        desc=name, total=total, bar_format=layout if total else "{desc:<11}[{elapsed}]"
-    ) as bar:
+    @contextmanager
+    def _shown(self) -> Iterator[None]:
+        if not self._display:
+            yield
+            return
+        ended = threading.Event()
 
         def tick() -> None:
-            while not done.wait(0.5):
-                bar.refresh()
+            while not ended.wait(_TICK):
+                self.refresh()
 
         ticker = threading.Thread(target=tick, daemon=True)
-        ticker.start()
         try:
-            yield lambda draws: bar.update(draws) and None
+            self.refresh()
+            with suppress(RuntimeError):  # no more threads are allowed
+                ticker.start()
+            yield
         finally:
-            done.set()
-            ticker.join()
+            ended.set()
+            if ticker.is_alive():
+                ticker.join()
+            self.refresh()
+            with self._lock, suppress(OSError, ValueError):
+                self._display.clear()
+
+    def _add(self, name: str, seconds: float) -> None:
+        self._seconds[name] = self._seconds.get(name, 0.0) + seconds

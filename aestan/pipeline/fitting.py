@@ -75,7 +75,7 @@ def fit(
         log_likelihood, posterior_predictive, observed_data: Variables for ArviZ's groups.
         scheduler: A Dask address or client, to run the chains there.
         output: A netCDF file for the fit and its checkpoints. Without it, nothing is written.
-        quiet: Hide the progress bars.
+        quiet: Show no progress.
 
     Raises InputError for bad input, before any sampling. Draws that are approximate, incomplete or
     doubtful come with an AestanWarning. Ctrl-C returns the draws so far, if there are any.

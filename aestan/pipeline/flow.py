@@ -1,9 +1,11 @@
 """The stages in order, from wherever a run's record stands."""
 
+import math
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
+from aestan.common import progress
 from aestan.common.errors import AestanError, InputError
 from aestan.engines.base import ChainDied
 from aestan.pipeline import stages
@@ -30,28 +32,43 @@ def through_stages(job: Job, record: Record) -> Record:
             job.checkpoints.keep(record)
         plan = stages.learned(job, target, pre)
     result, z = stages.attempt(job, target, plan, record)
-    while pre and not record.draws:  # draws that the user already has are never replaced
+    # Draws that the user already has are never replaced.
+    while pre and not record.draws and not result.state.is_last:
         outcome = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats, z)
         with job.progress.stage("pre-sample") if outcome.may_relearn else nullcontext():
+            if outcome.may_relearn:
+                progress.tell(f"Learning again from the draws, since {outcome.trouble}.")
             safer = target.quickly(partial(_safer, job, outcome))
         if not safer:
             break
+        job.progress.tell(f"Sampling starts again: {safer.reason}.")
         again = record.at(walk=None, pending=(), stays=(*result.state.stays, *outcome.stays))
         earlier, (result, z) = result, stages.attempt(job, target, safer, again)
         if stands(earlier.verdict, result.verdict, is_last=safer.stan_adapts):
-            return earlier.at(stays=result.state.stays)
-    return result
+            job.progress.tell("That run did worse, so the one before it stands.")
+            result = earlier.at(stays=result.state.stays)
+            break
+    return stages.carried_on(job, target, result)
 
 
 def _safer(job: Job, outcome: Outcome, target: Target) -> Plan | None:
     return next_plan(job.method.fallbacks, replace(outcome, target=target))
 
 
+def _with_independent_draws(job: Job, record: Record) -> Job:
+    """Without parameters, every draw is an effective one."""
+    settings = job.settings
+    if not settings.ess:
+        return job
+    draws = max(math.ceil(settings.ess / settings.chains), record.draws)
+    return replace(job, settings=replace(settings, draws=min(draws, settings.draws)))
+
+
 def complete(job: Job, record: Record) -> Record:
     """A step that proves wrong is dropped, with all that was learned on it."""
     state = record.state
     if not state.starts.size:
-        return generated(job, record)
+        return generated(_with_independent_draws(job, record), record)
     job.checkpoints.keep(record)
     if earlier := job.earlier:
         job = replace(job, earlier=None)
@@ -69,6 +86,7 @@ def complete(job: Job, record: Record) -> Record:
             record.account.notes.append(
                 f"The folded program was dropped, and the fit began again: {error}."
             )
+            job.progress.tell("Starting again, since the folded program proved wrong.")
             return complete(job, replace(record, state=State(state.starts)))
         if not job.method.fallbacks:
             raise InputError(
@@ -81,5 +99,6 @@ def complete(job: Job, record: Record) -> Record:
         if reached.state.walk or reached.plan.stan_adapts or not job.method.fallbacks:
             raise
         reason = "a chain died before the main run"
+    job.progress.tell(f"Starting again with plain Stan, since {reason}.")
     stays = job.checkpoints.record.state.stays
     return complete(job, record.at(plan=plain_stan(reason), walk=None, pending=(), stays=stays))

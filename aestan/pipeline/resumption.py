@@ -6,7 +6,7 @@ from typing import Any
 
 from aestan.common.errors import InputError
 from aestan.common.progress import Progress
-from aestan.common.settings import kept_draws, whole_number
+from aestan.common.settings import kept_draws, usual_cap, whole_number
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
 from aestan.inputs.problem import Problem, read_program
@@ -14,6 +14,7 @@ from aestan.output.result import Fit
 from aestan.pipeline.earlier import FitSource, stored_data, stored_program
 from aestan.pipeline.loading import built, opened
 from aestan.pipeline.outputs import check_room
+from aestan.pipeline.stopping import CHANCE_NOTE, as_checked, rule_for
 from aestan.pipeline.supervision import FilePath, announced, finish, surroundings
 from aestan.sampling.regression import find_regression
 from aestan.stan.program import Program
@@ -27,6 +28,7 @@ def resume(
     file: FitSource,
     *,
     draws: int | None = None,
+    ess: int | None = None,
     model: FilePath | None = None,
     data: DataSource = None,
     scheduler: Any = None,
@@ -35,6 +37,7 @@ def resume(
 ) -> Fit:
     """Continue an interrupted run, or extend a finished one to `draws` per chain in all.
 
+    With `ess`, it draws until every parameter has that bulk and tail ESS, and `draws` is the cap.
     `file` is a Fit or its file, which is updated. `model` and `data` are needed only if they have
     moved, or if the data was a mapping and the Fit is from a file.
     """
@@ -46,35 +49,58 @@ def resume(
         record = fit._record if fit else read_record(Path(stored or ""))
         account = replace(record.account, notes=[*record.account.notes])
         record = replace(record, account=account).without_preview()
-        name, state, thin = str(path or "The fit"), record.state, record.settings.thin
+        name, state, asked = str(path or "The fit"), record.state, record.settings.ess
         if origin := record.account.generated_from:
             raise InputError(
                 f"{name} was generated from {origin}. Resume that, and generate again."
             )
-        done = record.draws + state.pending_draws
-        wanted = record.settings.draws
-        if draws is not None:
-            wanted = kept_draws(whole_number("draws", draws), thin)
-        if wanted < done:
-            raise InputError(
-                f"{name} already has {done * thin} draws per chain. --draws is the new total: "
-                f"give {(done + wanted) * thin} to add {wanted * thin}."
-            )
-        record = replace(record, settings=replace(record.settings, draws=wanted))
+        record = _with_aims(record, name, draws, ess)
+        settings = record.settings
         progress = Progress(quiet, record.account.seconds)
         with progress.stage("load"):
             program = stored_program(record, path, True) if model is None else read_program(model)
             data = stored_data(record, path, fit._data if fit else None) if data is None else data
             problem = _same_problem(record, name, program, data, progress)
-            check_room(problem, record.layout, record.settings.chains * wanted)
+            wanted = max(settings.expected_transitions // settings.thin, record.drawn)
+            check_room(problem, record.layout, settings.chains * wanted)
             if state.regression or state.reduction:
                 record = record.at(regression=find_regression(problem))
-        if record.account.complete and wanted == done:
-            record.account.notes.append(
-                "The run was complete. To add draws, give --draws a new total."
-            )
-            return announced(Fit(record, path, problem.data))
+        if record.account.complete and (note := _nothing_to_add(record, ess)):
+            kept = replace(settings, draws=record.draws, ess=asked)
+            record.account.notes.append(note)
+            return announced(Fit(replace(record, settings=kept), path, problem.data))
+        account.notes[:] = [note for note in account.notes if not note.startswith(CHANCE_NOTE)]
         return finish(problem, record, progress, path, client, own_output=stored == path)
+
+
+def _with_aims(record: Record, name: str, draws: int | None, ess: int | None) -> Record:
+    """`draws` alone is an exact total, whatever the run first aimed at."""
+    settings, done, thin = record.settings, record.drawn, record.settings.thin
+    if ess is not None:
+        ess = whole_number("ess", ess)
+        cap = max(usual_cap(ess, settings.chains), settings.draws, 2 * done)
+        settings = replace(settings, ess=ess, draws=cap)
+    if draws is not None:
+        settings = replace(settings, ess=ess, draws=kept_draws(whole_number("draws", draws), thin))
+    if settings.draws < done:
+        raise InputError(
+            f"{name} already has {done * thin} draws per chain. --draws is the new total: "
+            f"give {(done + settings.draws) * thin} to add {settings.draws * thin}."
+        )
+    return replace(record, settings=settings)
+
+
+def _nothing_to_add(record: Record, ess: int | None) -> str | None:
+    """What to say of a complete run, if it stays as it is."""
+    if record.settings.draws == record.draws:
+        return "The run was complete. To add draws, give --draws a new total."
+    if ess is None:
+        return None
+    if record.account.dimension:
+        has_enough = rule_for(record).is_enough(as_checked(record))
+    else:
+        has_enough = record.settings.chains * record.draws >= ess
+    return f"The run already had an ESS of {ess}." if has_enough else None
 
 
 def _own_file(fit: Fit) -> Path | None:

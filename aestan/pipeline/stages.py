@@ -6,11 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from aestan.common import progress
 from aestan.common.arrays import Array
 from aestan.diagnostics import modes
 from aestan.diagnostics.check import are_too_many
-from aestan.engines.base import DIVERGING
+from aestan.diagnostics.enough import USUAL_RUN, Look
 from aestan.learning.presample import presample
+from aestan.pipeline import stopping
 from aestan.pipeline.checking import concluded
 from aestan.pipeline.fallback import can_shorten
 from aestan.pipeline.job import Job
@@ -57,19 +59,35 @@ def learned(job: Job, target: Target, pre: Presampled) -> Plan:
 
 
 def attempt(job: Job, target: Target, plan: Plan, record: Record) -> tuple[Record, Array]:
-    """Emit and verify, warm up, sample, correct and check. Some of its z come too."""
+    """Emit and verify, warm up, sample, correct and check. Some of its z come too.
+
+    Under `--ess` it may end early for want of a safer plan. Its draws are then a preview, and
+    `carried_on` takes it further if there is none.
+    """
     drawer, z = emitted(job, target, plan, record.state)
     account = replace(record.account, folded=drawer.loaded.folded)
     record = replace(record, account=account, program=drawer.loaded.program.text).at(plan=plan)
     job.checkpoints.keep(record)
-    walk = record.state.walk or warmed_up(job, drawer, z, record.state.presampled)
-    has_remedy = bool(job.method.fallbacks and record.state.presampled and not record.draws)
-    may_stop = has_remedy and can_shorten(plan, job.settings)
-    record = sampled(job, drawer, walk, record, may_stop=may_stop)
+    if not record.state.walk:
+        walk = warmed_up(job, drawer, z, record.state.presampled)
+        record = record.at(walk=walk, goal=0, is_last=False)
+    if job.settings.ess:
+        record, result = _until_enough(job, drawer, record)
+    else:
+        record = sampled(job, drawer, record, job.settings.draws)
+        result = concluded(job, drawer, record)
     if record.state.pending:
         every = 1 + record.state.pending_draws * len(z) // _RELEARNED_FROM
-        z = record.state.joined_pending()[0][:, ::every].copy()
-    return concluded(job, drawer, record), z
+        z = np.concatenate([points for points, _ in record.state.pending], axis=1)[:, ::every]
+    return result, z.copy()
+
+
+def carried_on(job: Job, target: Target, result: Record) -> Record:
+    """The rest of an attempt that ended early, now that no safer plan is to follow it."""
+    if not result.state.previewed:
+        return result
+    job.progress.tell("No other way looks better, so these chains go on.")
+    return attempt(job, target, result.plan, result.without_preview().at(is_last=True))[0]
 
 
 def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer, Array]:
@@ -102,28 +120,73 @@ def warmed_up(job: Job, drawer: Drawer, z: Array, pre: Presampled | None) -> Wal
         return drawer.warmed_up(z, pre, FIRST_STREAM + attempt * _STREAMS_PER_ATTEMPT)
 
 
-def sampled(job: Job, drawer: Drawer, walk: Walk, record: Record, *, may_stop: bool) -> Record:
-    """With the draws that it still lacked, as pending. Every block is offered as a checkpoint.
+def sampled(job: Job, drawer: Drawer, record: Record, goal: int) -> Record:
+    """With the draws that it lacked of `goal`, as pending. Every block is offered as a checkpoint.
 
-    With `may_stop`, it ends once its divergences alone would fail the whole run.
+    It ends sooner if a safer plan is sure to follow, since its divergences would fail a whole run.
     """
-    chains, wanted = (
-        len(walk.points),
-        job.settings.draws - record.draws - record.state.pending_draws,
-    )
-    salvage = partial(_previewed, job, drawer)
-    job.checkpoints.keep(record := record.at(walk=walk), salvage)
-    with job.progress.stage("sample", wanted * chains) as advance:
-        for block, later in drawer.blocks(walk, wanted):
-            record = record.at(
-                walk=later, pending=(*record.state.pending, (block.points, block.stats))
-            )
-            advance(block.points.shape[1] * chains)
-            job.checkpoints.keep(record, salvage)
-            divergences = sum(stats[..., DIVERGING].sum() for _, stats in record.state.pending)
-            if may_stop and are_too_many(divergences, chains * job.settings.draws * drawer.thin):
+    settings, walk, drawn = job.settings, record.state.walk, record.drawn
+    assert walk
+    chains, salvage = len(walk.points), partial(_previewed, job, drawer)
+    may_stop = _has_remedy(job, record) and can_shorten(drawer.plan, settings)
+    whole_run = chains * goal * drawer.thin
+    if settings.ess:
+        whole_run = max(whole_run, min(USUAL_RUN, chains * settings.draws * drawer.thin))
+    job.checkpoints.keep(record, salvage)
+    with job.progress.stage("sample", chains * goal, chains * drawn) as advance:
+        progress.expect(chains * (goal - drawn) * drawer.thin * walk.steps)
+        blocks = drawer.blocks(walk, goal - drawn)
+        while record.drawn < goal:
+            if may_stop and are_too_many(record.state.pending_divergences, whole_run):
                 break
+            block, later = next(blocks)
+            pending = (*record.state.pending, (block.points, block.stats))
+            job.checkpoints.keep(record := record.at(walk=later, pending=pending), salvage)
+            advance(block.points.shape[1] * chains)
+        progress.expect(0)
     return record
+
+
+def _until_enough(job: Job, drawer: Drawer, record: Record) -> tuple[Record, Record]:
+    """The run with all its new draws pending, and the same concluded.
+
+    A glance decides whether to conclude, and the check's own figures whether that is the end.
+    """
+    rule, has_remedy = stopping.rule_for(record), _has_remedy(job, record)
+    first = rule.first_goal(stopping.as_checked(record) if record.draws else None)
+    goal = min(max(record.state.goal or first, record.drawn), job.settings.draws)
+
+    def gives_way(look: Look) -> bool:
+        return look.draws < goal or (has_remedy and rule.is_poor(look))
+
+    def next_goal(look: Look) -> int | None:
+        further = None if gives_way(look) else rule.next_goal(look)
+        return further if further and stopping.has_room(job, record, further) else None
+
+    while True:
+        record, further = sampled(job, drawer, record.at(goal=goal), goal), None
+        if not record.draws:  # earlier draws are kept only as the user has them
+            with job.progress.stage("check"):
+                further = next_goal(look := stopping.glance(drawer, record))
+        if not further:
+            # Divergences that cut a run short leave it unfinished, and not worth every check.
+            result = concluded(
+                replace(job, settings=replace(job.settings, draws=goal)), drawer, record
+            )
+            further = next_goal(look := stopping.as_checked(result))
+        if not further:
+            if gives_way(look) and rule.next_goal(look):
+                result = result.at(pending=record.state.pending, previewed=True)
+            return record, result
+        job.progress.tell(stopping.why_further(rule, look, further))
+        goal = further
+
+
+def _has_remedy(job: Job, record: Record) -> bool:
+    """Whether a safer plan may follow. Draws that the user already has are never replaced."""
+    state = record.state
+    is_open = not (record.draws or state.is_last or record.plan.stan_adapts)
+    return bool(job.method.fallbacks and state.presampled and is_open)
 
 
 def _previewed(job: Job, drawer: Drawer, record: Record) -> Record:

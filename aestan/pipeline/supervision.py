@@ -21,6 +21,7 @@ from aestan.output.result import Fit
 from aestan.pipeline.flow import complete
 from aestan.pipeline.job import Job
 from aestan.pipeline.methods import METHODS
+from aestan.pipeline.stopping import closed
 from aestan.storage.checkpoints import Checkpoints
 from aestan.storage.files import DefaultOutput, Unsaved, check_writable, claimed
 from aestan.storage.record import Record
@@ -77,8 +78,10 @@ def finish(
         record.account.notes.append(_REOPEN)
     job = Job(problem, settings, METHODS[settings.method], progress, checkpoints, client, earlier)
     try:
-        record = checkpoints.stamped(complete(job, record), complete=True)
-        path = checkpoints.save(record, replaces=True)
+        record = checkpoints.stamped(closed(complete(job, record)), complete=True)
+        with progress.stage("save"):
+            path = checkpoints.save(record, replaces=True)
+        record = checkpoints.stamped(record, complete=True)  # a file cannot time its own writing
     except (KeyboardInterrupt, AestanError, OSError, MemoryError) as error:
         return _stopped(checkpoints, own_output, error, problem)
     return announced(Fit(record, path, problem.data))

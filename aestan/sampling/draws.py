@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aestan.common import progress
 from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains
@@ -53,6 +54,7 @@ class Drawer:
         if pre and not plan.stan_adapts:
             walk.step_size *= pre.step_size * (pre.ends.shape[1] / size) ** 0.25
         if warmup := self._warmup(STAN_WARMUP if plan.stan_adapts else self.usual_warmup):
+            progress.doing(f"Running Stan's own warm-up of {warmup} iterations")
             walk.warm_up(self.sampler, warmup, settings.max_depth, delta)
         else:
             walk.find_step_size(self.sampler, settings.max_depth, delta)

@@ -8,6 +8,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
+from aestan.engines.base import DIVERGING
 from aestan.layers.stack import Stack
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.regression import Regression
@@ -71,6 +72,8 @@ class State:
     previewed: bool = (
         False  # whether the record's last draws are the pending ones, for a first look
     )
+    goal: int = 0  # under `--ess`, the draws per chain at which the run is next looked at
+    is_last: bool = False  # whether safer plans have been looked for, in vain
 
     @property
     def has_begun(self) -> bool:
@@ -80,6 +83,10 @@ class State:
     @property
     def pending_draws(self) -> int:
         return sum(z.shape[1] for z, _ in self.pending)
+
+    @property
+    def pending_divergences(self) -> float:
+        return float(sum(stats[..., DIVERGING].sum() for _, stats in self.pending))
 
     @property
     def planned_reduction(self) -> Stack:
@@ -106,6 +113,11 @@ class Record:
     @property
     def draws(self) -> int:
         return next((values.shape[1] for values in self.variables.values()), 0)
+
+    @property
+    def drawn(self) -> int:
+        """Per chain, with the pending ones."""
+        return self.draws + (0 if self.state.previewed else self.state.pending_draws)
 
     @property
     def parameters(self) -> dict[str, Array]:

@@ -44,7 +44,10 @@ _CLASSES: dict[str, tuple[type, str]] = {
         "rhat rhat_name ess_bulk ess_bulk_name ess_tail ess_tail_name divergences diverged_often "
         "acceptance pareto_k warnings failures",
     ),
-    "state": (State, "starts regression reduction presampled plan walk pending stays previewed"),
+    "state": (
+        State,
+        "starts regression reduction presampled plan walk pending stays previewed goal is_last",
+    ),
     "regression": (Regression, "coefficients start size rows location scale"),
     "presampled": (Presampled, "samples ends step_size steps settled probed plain_seconds"),
     "samples": (Presamples, "points gradients"),

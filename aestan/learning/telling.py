@@ -1,0 +1,43 @@
+"""The search, in words for the user who is waiting for it."""
+
+from aestan.common import progress
+from aestan.common.settings import Settings
+from aestan.learning.rounds import Round
+
+# By the name of the learner.
+_TRIED = {
+    "arrival": "the model's own coordinates",
+    "axes": "rescaling and rotating",
+    "basis": "undoing correlations by curvature",
+    "general": "letting effects follow their scales",
+    "plain": "rescaling and rotating alone",
+    "shrinkage": "undoing the shrinkage prior's funnels",
+    "trained": "a neural network",
+}
+_OTHER = "other coordinates"
+
+
+def trying(learner: str) -> None:
+    progress.doing(f"Trying {_TRIED.get(learner, _OTHER)}")
+
+
+def tried(learner: str, new: Round, rival: Round, settings: Settings, *, is_kept: bool) -> None:
+    """`rival` is the round that stood before."""
+    what, found = _TRIED.get(learner, _OTHER), _cost(new)
+    if new.is_settled and rival.is_settled and not rival.window:
+        found += f", against {_rounded(rival.effort)}"
+    if not is_kept and new.is_settled and new.effort < rival.effort:
+        found += ", too small a gain for its price"
+    progress.tell(f"{'Kept' if is_kept else 'Dropped'} {what}: {found}.")
+    if is_kept:
+        progress.expect(settings.chains * settings.expected_transitions * new.walk.steps)
+
+
+def _cost(found: Round) -> str:
+    if not found.is_settled:
+        return f"the chains have not met yet (R-hat {min(found.rhat, 99):.2f})"
+    return f"{_rounded(found.effort)} gradients per effective draw"
+
+
+def _rounded(effort: float) -> str:
+    return f"{float(f'{effort:.2g}'):,.0f}"
