@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from aestan.autoencoder.keras_backend import import_if_certain
+from aestan.common.keywords import names_right_keyword
 from aestan.common.progress import Progress
 from aestan.common.settings import checked_settings
 from aestan.engines.payload import fingerprint
@@ -20,6 +21,7 @@ from aestan.stan.constraints import free_size
 from aestan.storage.record import Account, Record, State
 
 
+@names_right_keyword
 def fit(
     model: FilePath,
     data: DataSource = None,

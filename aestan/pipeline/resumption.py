@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from aestan.common.errors import InputError
+from aestan.common.keywords import names_right_keyword
 from aestan.common.progress import Progress
 from aestan.common.settings import kept_draws, usual_cap, whole_number
 from aestan.engines.payload import fingerprint
@@ -24,6 +25,7 @@ from aestan.storage.netcdf import read_record
 from aestan.storage.record import Record
 
 
+@names_right_keyword
 def resume(
     file: FitSource,
     *,

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -11,9 +10,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from aestan.common.arrays import at_most
-from aestan.common.errors import AestanError, AestanWarning, InputError
+from aestan.common.errors import AestanError, InputError
 from aestan.common.progress import Progress
 from aestan.common.settings import whole_number
+from aestan.common.warning import warn
 from aestan.inputs.data import path_of
 from aestan.inputs.problem import Problem
 from aestan.learning.reuse import Earlier
@@ -116,5 +116,5 @@ def _stopped(
 
 def announced(result: Fit) -> Fit:
     for message in result.warnings:
-        warnings.warn(message, AestanWarning, stacklevel=4)
+        warn(message)
     return result
