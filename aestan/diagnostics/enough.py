@@ -103,4 +103,7 @@ class StoppingRule:
     def _projected(self, look: Look) -> float:
         """An ESS that is too low to pass is too rough to plan far ahead on."""
         goal = max(self.needed(look), _LEAST_GROWTH * look.draws)
-        return min(goal, _MOST_GROWTH * look.draws) if look.ess < ESS_FAILS else goal
+        if look.ess >= ESS_FAILS:
+            return goal
+        usual = USUAL_RUN / self.settings.chains  # where a hopeless run can end
+        return min(goal, _MOST_GROWTH * look.draws, usual if look.draws < usual else goal)
