@@ -123,6 +123,7 @@ def compare(as_json: bool, **options: Any) -> int:
 @cli.command()
 @click.argument("file")
 @option("--draws", type=int, help="The new total per chain.  [default: as first asked]")
+@option("--ess", type=int, help="Draw until every parameter has this ESS; --draws is then the cap.")
 @option("--model", help="The Stan program, if it has moved.")
 @option("--data", help="The data, if it has moved.")
 @_scheduler

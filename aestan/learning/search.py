@@ -11,7 +11,7 @@ from aestan.autoencoder import misfit
 from aestan.common.arrays import Array
 from aestan.engines.base import ChainDied
 from aestan.layers.stack import Stack
-from aestan.learning import limits
+from aestan.learning import limits, telling
 from aestan.learning.coordinates import best_coordinates, unit_coordinates
 from aestan.learning.descent import Window
 from aestan.learning.plain import plain_steps
@@ -59,6 +59,7 @@ class Search:
         if learner in self._heard:
             return
         self.last, is_leading = self.best, False
+        telling.trying(learner.__name__)
         try:
             with np.errstate(all="ignore"):
                 for proposal in learner(self):
@@ -90,6 +91,12 @@ class Search:
         return best.presampled(self.plain_seconds)
 
     @property
+    def chains(self) -> Array:
+        """Their latest (chains, draws, u), with any that the descent left behind."""
+        best = self.best
+        return best.window.every_chain if best.window else best.walk.points[:, None]
+
+    @property
     def plain_seconds(self) -> float:
         """Predicted, for a whole run of plain Stan."""
         settings, best = self.settings, self.best
@@ -119,7 +126,9 @@ class Search:
             self.best = replace(self.best, samples=new.samples)
         whole, own = self._whole_price(new) / self._whole_price(self.best), new.price / self.best.price
         is_better = whole < 1 and min(whole, own) < limits.NOISE**-2
-        if is_kept := bool(self.best.window) or is_better or (is_leading and whole < limits.NOISE**2):
+        is_kept = bool(self.best.window) or is_better or (is_leading and whole < limits.NOISE**2)
+        telling.tried(name, new, self.best, self.settings, is_kept=is_kept)
+        if is_kept:
             self.best, self.base = new, proposal.later if proposal.is_base else self.base
         _log.info(
             "%s %s [%s]: %.0f gradients per effective draw, at %.2g s; R-hat %.2f",

@@ -1,11 +1,13 @@
 """A set of chains that Stan advances one short run at a time."""
 
+import time
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Protocol
 
 import numpy as np
 
+from aestan.common import progress
 from aestan.common.arrays import Array
 from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts
 
@@ -80,7 +82,9 @@ class Walk:
 
     def _run(self, sampler: Sampler, step_size: Array, nuts: Nuts) -> Chains:
         # An engine takes one step size for all chains, so each chain's goes into its metric.
+        began = time.perf_counter()
         chains = sampler.sample(self.points, self.inv_metric * step_size[:, None] ** 2, nuts)
+        progress.ran(float(chains.stats[..., STEPS].sum()), time.perf_counter() - began)
         self.points, self.stream = chains.points[:, -1], self.stream + len(self.points)
         self.steps = float(chains.stats[:, -50:, STEPS].mean())
         return chains

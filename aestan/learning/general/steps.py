@@ -20,13 +20,19 @@ from aestan.learning.series import recursions
 
 
 def proposals(search: Search, variables: list[Variable]) -> Iterator[Proposal]:
-    best, rng = search.best, generator(search.settings.seed, "general")
-    chains = best.window.every_chain if best.window else best.walk.points[:, None]
-    if not (found := _located(search, variables, chains[:, -1], rng)):
-        return
-    outer, structure = found.outer, found.structure
+    rng, starts = generator(search.settings.seed, "general"), search.chains[:, -1]
+    outer, spread = outer_layers(search, variables, starts[0])
+    if found := located(search.rounds.probe, outer, variables, starts, spread, rng):
+        yield from fitted(search, found, rng)
+
+
+def fitted(
+    search: Search, found: Located, rng: np.random.Generator, drawn: Array | None = None
+) -> Iterator[Proposal]:
+    """`drawn` has draws of t, if an earlier fit gives any."""
+    best, chains, outer, structure = search.best, search.chains, found.outer, found.structure
     fitter = Fitter(structure, found.conditionals, search.rounds.gradient_price, rng)
-    layer, starts = fitter.layer(found.marginal, 2, None), None
+    layer, starts = fitter.layer(found.marginal, 2, drawn), None
     if lacks_draws := bool(best.window) or not best.is_settled:
         # The rounds start afresh from the layer, so a chain that was bound elsewhere must be heard.
         is_led = leads_to_peak(structure, found.peak, outer.encode(chains[:, -1]))
@@ -52,17 +58,16 @@ def proposals(search: Search, variables: list[Variable]) -> Iterator[Proposal]:
         layer = fitter.layer(marginal, limits.BATCHES, draws.t)
 
 
-def _located(
-    search: Search, variables: list[Variable], starts: Array, rng: np.random.Generator
-) -> Located | None:
-    """Behind the search's base, the differences of any series, and the partial sums of any tie."""
+def outer_layers(search: Search, variables: list[Variable], point: Array) -> tuple[Stack, Array]:
+    """The search's base, the differences of any series and the partial sums of any tie, with the
+    spread of each value behind them."""
     best, probe, base = search.best, search.rounds.probe, search.base
     parts = hierarchy(search.target)
     outer = recursions(behind(probe, base), best.samples.behind(base), parts) + base
-    outer = partial_sums(behind(probe, outer), outer.encode(starts[0]), variables) + outer
+    outer = partial_sums(behind(probe, outer), outer.encode(point), variables) + outer
     if best.window and not outer:  # each chain's own scales, since the chains are still apart
         spread = np.median(best.walk.inv_metric, axis=0) ** 0.5
     else:
         seen = best.samples.behind(outer)
         spread = balanced_scale(seen.points, seen.gradients)
-    return located(probe, outer, variables, starts, spread, rng)
+    return outer, spread
