@@ -74,6 +74,7 @@ def test_a_program_without_parameters(folder):
     write_draws(fit._record, folder)
     found = cmdstanpy.from_output_files(folder)
     np.testing.assert_array_equal(found.stan_variable("x"), fit.stan_variable("x"))
+    assert found.num_draws_warmup == 1000  # CmdStanPy 1 refuses none
 
 
 def test_stansummary_reads_it(fit, folder, cmdstan):

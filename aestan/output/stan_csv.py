@@ -45,21 +45,21 @@ def stan_csv_files(record: Record, program: Program, stem: str = "draws") -> dic
     )
     for found in program.declarations(*OUTPUT_BLOCKS):
         columns |= _columns(record.variables, found.name, found.name, found.type, ())
-    verdict = _verdict(record)
+    outcome = _outcome(record)
     files = {}
     for chain in range(record.settings.chains):
         name, metric = f"{stem}_{chain + 1}", _metric(record, chain)
         arguments = _arguments(record, chain, metric, f"{name}.csv")
         table = np.stack([values[chain] for values in columns.values()], axis=1, dtype=float)
         lines = [
-            *_comments(_header(record, arguments, verdict)),
+            *_comments(_header(record, arguments, outcome)),
             ",".join(columns),
             *_comments(_adaptation(metric)),
             *map(_row, np.ascontiguousarray(table)),
-            *_comments(_times(record)),
+            *_comments(_times(**outcome["seconds"])),
         ]
         files[f"{name}.csv"] = "\n".join(lines) + "\n"
-        files[f"{name}_config.json"] = _configuration(record, arguments, verdict)
+        files[f"{name}_config.json"] = _configuration(record, arguments, outcome)
         if metric:
             files[f"{name}_metric.json"] = json.dumps(metric) + "\n"
     return files
@@ -91,13 +91,16 @@ def _columns(
     return columns
 
 
-def _verdict(record: Record) -> dict[str, Any]:
+def _outcome(record: Record) -> dict[str, Any]:
     record = replace(record, layout=Layout())  # by Stan's indices, as the columns go
+    seconds = record.account.seconds
+    sampling = seconds.get("sample", 0.0)
     return {
         "ok": record.account.complete and not record.verdict.failures,
         "verdict": verdict_line(record),
         "warnings": cautions(record),
         "summary": summary_text(record, None),
+        "seconds": {"warmup": sum(seconds.values()) - sampling, "sample": sampling},
     }
 
 
@@ -116,7 +119,8 @@ def _metric(record: Record, chain: int) -> dict[str, Any]:
 def _arguments(record: Record, chain: int, metric: dict[str, Any], file: str) -> dict[str, Any]:
     """CmdStan's tree of arguments, as its JSON has it, less those that mean nothing here."""
     settings, plan = record.settings, record.plan
-    warmup = STAN_WARMUP * plan.stan_adapts if settings.warmup is None else settings.warmup
+    # Stan's default stands for aestan's own tuning. CmdStanPy 1 refuses a file without warm-up.
+    warmup = STAN_WARMUP if settings.warmup is None else settings.warmup
     algorithm: dict[str, Any] = {"value": "fixed_param"}
     if metric:
         hmc = {
@@ -127,10 +131,10 @@ def _arguments(record: Record, chain: int, metric: dict[str, Any], file: str) ->
         algorithm = {"value": "hmc", "hmc": hmc}
     sample = {
         "num_samples": record.draws * settings.thin,
-        "num_warmup": warmup if metric else 0,
+        "num_warmup": warmup,
         "save_warmup": False,
         "thin": settings.thin,
-        "adapt": {"engaged": bool(metric), "delta": max(settings.adapt_delta, plan.adapt_delta)},
+        "adapt": {"engaged": warmup > 0, "delta": max(settings.adapt_delta, plan.adapt_delta)},
         "algorithm": algorithm,
         "num_chains": 1,
     }
@@ -147,12 +151,12 @@ def _model_name(record: Record) -> str:
     return re.sub(r"\W", "_", stem, flags=re.ASCII) + "_model"
 
 
-def _header(record: Record, arguments: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]:
+def _header(record: Record, arguments: dict[str, Any], outcome: dict[str, Any]) -> Iterator[str]:
     yield from (f"stan_version_{part} = {number}" for part, number in _STAN_VERSION.items())
     yield f"model = {_model_name(record)}"
     yield from _indented(arguments, "")
-    yield f"Verdict of aestan: {_inert(verdict['verdict'])}"
-    yield from (f"Warning: {_inert(text)}" for text in verdict["warnings"])
+    yield f"Verdict of aestan: {_inert(outcome['verdict'])}"
+    yield from (f"Warning: {_inert(text)}" for text in outcome["warnings"])
 
 
 def _indented(arguments: dict[str, Any], indent: str) -> Iterator[str]:
@@ -194,14 +198,12 @@ def _row(values: Array) -> str:
     return ",".join(cells)
 
 
-def _times(record: Record) -> list[str]:
-    sampling = record.account.seconds.get("sample", 0.0)
-    total = sum(record.account.seconds.values())
+def _times(warmup: float, sample: float) -> list[str]:
     return [
         "",
-        f" Elapsed Time: {total - sampling:.3f} seconds (Warm-up)",
-        f"               {sampling:.3f} seconds (Sampling)",
-        f"               {total:.3f} seconds (Total)",
+        f" Elapsed Time: {warmup:.3f} seconds (Warm-up)",
+        f"               {sample:.3f} seconds (Sampling)",
+        f"               {warmup + sample:.3f} seconds (Total)",
         "",
     ]
 
@@ -210,11 +212,11 @@ def _comments(lines: Iterable[str]) -> Iterator[str]:
     return (f"# {line}" for line in lines)
 
 
-def _configuration(record: Record, arguments: dict[str, Any], verdict: dict[str, Any]) -> str:
+def _configuration(record: Record, arguments: dict[str, Any], outcome: dict[str, Any]) -> str:
     configuration = {
         **{f"stan_{part}_version": number for part, number in _STAN_VERSION.items()},
         "model_name": _model_name(record),
         **arguments,
-        "aestan": verdict,
+        "aestan": outcome,
     }
     return json.dumps(configuration, indent=2) + "\n"
