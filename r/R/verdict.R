@@ -1,0 +1,86 @@
+# aestan's verdict on the draws, as an object and as a warning.
+
+aestan_verdict <- function(fit) {
+  verdict_of(fit) %||% fail("`fit` has no draws from aestan_brm() or aestan_sample().")
+}
+
+# It is kept with the draws, and so goes if brms replaces them.
+verdict_of <- function(fit) {
+  attr(if (inherits(fit, "brmsfit")) fit[["fit"]] else fit, "aestan_verdict", exact = TRUE)
+}
+
+new_verdict <- function(exported, file, draws_name) {
+  verdict <- list(
+    ok = exported$ok,
+    verdict = exported$verdict,
+    warnings = in_r_terms(as.character(exported$warnings), draws_name),
+    summary = in_r_terms(exported$summary, draws_name),
+    file = file
+  )
+  structure(verdict, class = "aestan_verdict")
+}
+
+print.aestan_verdict <- function(x, ...) {
+  writeLines(c(x$summary, sprintf("Warning: %s", x$warnings)))
+  invisible(x)
+}
+
+# Last of all, since a handler of the warning may not return. The warning holds the fit for it.
+announced <- function(fit, show_summary = FALSE) {
+  verdict <- verdict_of(fit)
+  if (show_summary) {
+    message(verdict$summary)
+  }
+  if (length(verdict$warnings)) {
+    signalCondition(structure(list(verdict = verdict), class = c("aestan_doubt", "condition")))
+    warn(c(paste("aestan:", verdict$verdict), verdict$warnings), verdict$ok, fit = fit)
+  }
+  fit
+}
+
+warn <- function(lines, ok, ...) {
+  kinds <- c(if (!ok) "aestan_failure", "aestan_warning")
+  with_long_messages(warning(warningCondition(paste(lines, collapse = "\n"), ..., class = kinds)))
+}
+
+# brms suppresses the warnings of its refits, and so they signal `aestan_doubt` as well.
+with_verdicts_of_refits <- function(code) {
+  verdicts <- list()
+  result <- withCallingHandlers(code, aestan_doubt = function(doubt) {
+    verdicts[[doubt$verdict$file]] <<- doubt$verdict
+  })
+  if (length(verdicts)) {
+    failed <- Filter(function(verdict) !verdict$ok, verdicts)
+    worst <- if (length(failed)) failed else verdicts
+    outcome <- if (length(failed)) "FAILED: do not use this result." else "had warnings."
+    lead <- sprintf("aestan: %d of the refits %s The first said:", length(worst), outcome)
+    warn(c(lead, worst[[1]]$warnings), !length(failed), result = result)
+  }
+  result
+}
+
+# The command's advice, with R's arguments for its options. Other commands stay as they are.
+in_r_terms <- function(text, draws_name) {
+  choices <- "auto|cmdstan|embedded|stan|full|latent|paper|ae-hmc|linear|pca|tanh"
+  flag <- sprintf("(?<![^\\s`'(])--[a-z][a-z-]*( (\\d+(\\.\\d+)?|%s)\\b)?", choices)
+  own_names <- c(draws = draws_name, inits = "init", max_depth = "max_treedepth", var = "vars")
+  replaced(text, paste0("`aestan [^`]*`|`", flag, "`|", flag), function(found) {
+    words <- strsplit(sub("^aestan resume --draws", "--draws", gsub("`", "", found)), " ")[[1]]
+    if (words[1] == "aestan") {
+      return(found)
+    }
+    name <- gsub("-", "_", substring(words[1], 3), fixed = TRUE)
+    name <- if (name %in% names(own_names)) own_names[[name]] else name
+    if (length(words) == 1) {
+      return(sprintf("`%s`", sub(" - warmup", "", name, fixed = TRUE)))
+    }
+    value <- if (grepl("^[a-z]", words[2])) dQuote(words[2], FALSE) else words[2]
+    sprintf("`%s = %s`", name, value)
+  })
+}
+
+replaced <- function(text, pattern, replacement) {
+  places <- gregexpr(pattern, text, perl = TRUE)
+  regmatches(text, places) <- lapply(regmatches(text, places), vapply, replacement, "")
+  text
+}

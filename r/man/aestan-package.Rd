@@ -1,0 +1,24 @@
+\name{aestan-package}
+\alias{aestan-package}
+\alias{aestan}
+\docType{package}
+\title{Faster sampling of brms and Stan models}
+\description{
+  \code{\link{aestan_brm}} stands for \code{brms::brm}, and \code{\link{aestan_sample}} for
+  cmdstanr's \code{$sample()}. Both call the \command{aestan} command.
+}
+\section{The command}{
+  Install it with \command{pip install .} in aestan's folder. If it is not on R's \env{PATH}, set the
+  environment variable \env{AESTAN_COMMAND} to its path, best in \file{.Renviron}.
+
+  An interrupt lets the command save its draws so far, and a message says where.
+}
+\section{Its options}{
+  Any option of \command{aestan fit} is an argument, with underscores for dashes: \code{ess = 1000},
+  \code{threads_per_chain = 2}, \code{method = "stan"}. A vector repeats its option. \code{like}
+  takes an earlier fit, or its file.
+
+  \code{engine} is \code{"embedded"} by default, which compiles nothing. \code{"cmdstan"} runs the
+  programs that it refuses.
+}
+\keyword{package}

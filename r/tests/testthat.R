@@ -1,0 +1,4 @@
+library(testthat)
+library(aestan)
+
+test_check("aestan")
