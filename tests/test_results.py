@@ -14,7 +14,6 @@ from support import LINEAR, ROOT, as_json, chains, linear_problem, matches, run
 import aestan
 from aestan import InputError
 from aestan.output.export import write_export
-from aestan.output.report import report_html
 
 SCHOOLS = ROOT / "examples" / "schools.stan"
 DATA = {"J": 3, "y": [2.0, 8, -3], "sigma": [5, 10, 6]}
@@ -109,10 +108,11 @@ def test_the_notebook_view_escapes_too(marked_up):
     assert "<script>" not in marked_up._repr_html_()
 
 
-def test_the_report_names_what_loads_and_stays_small_at_10000_parameters(write, unprobed):
+def test_the_report_names_what_loads_and_stays_small_at_10000_parameters(write, folder, unprobed):
     model = write("""parameters { real<lower=0> s; matrix[100, 100] m; }
     model { s ~ gamma(9, 3); to_vector(m) ~ std_normal(); m[3, 70] ~ normal(m[9, 2], 0.05); }""")
-    page = report_html(aestan.fit(model, draws=60, seed=1)._record)
+    aestan.fit(model, draws=60, seed=1).report(folder / "fit.html")
+    page = (folder / "fit.html").read_text(encoding="utf-8")
     assert len(page.encode()) < 5e6
     first = page.partition("z[1]")[2].partition("</tr>")[0]
     assert set(re.findall("<code>(.*?)</code>", first)[:2]) == {"m[3,70]", "m[9,2]"}

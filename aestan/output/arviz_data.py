@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.storage.groups import arviz_groups, headline
+from aestan.storage.groups import Group, arviz_groups, headline
 from aestan.storage.record import Record
 
 
@@ -30,11 +30,18 @@ def from_datasets(datasets: Mapping[str, Any]) -> Any:
 
 
 def from_record(record: Record) -> Any:
+    return from_labelled({name: (g, headline(record)) for name, g in arviz_groups(record).items()})
+
+
+def from_labelled(groups: Mapping[str, tuple[Group, Mapping[str, Any]]]) -> Any:
+    """Each group comes with its attributes."""
     import xarray
 
-    attributes, groups = headline(record), arviz_groups(record).items()
     return from_datasets(
-        {n: xarray.Dataset(g.variables, {**g.coords, **g.levels}, attributes) for n, g in groups}
+        {
+            name: xarray.Dataset(group.variables, {**group.coords, **group.levels}, attributes)
+            for name, (group, attributes) in groups.items()
+        }
     )
 
 
@@ -53,3 +60,15 @@ def from_groups(groups: Mapping[str, Mapping[str, Array]], attrs: Mapping[str, A
         return labelled.assign_coords({dim: np.arange(n) for dim, n in labelled.sizes.items()})
 
     return from_datasets({name: dataset(arrays) for name, arrays in groups.items()})
+
+
+def pointwise_loo(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
+    """Each case's elpd and Pareto k, from (chain, draw, case) and the ESS per draw."""
+    tree = from_groups({"log_likelihood": {"y": log_likelihood}}, {})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # of a high k, which the caller reports
+        if version("arviz").startswith("0."):
+            found = _arviz().loo(tree, pointwise=True, reff=efficiency, scale="log")
+            return np.asarray(found.loo_i), np.asarray(found.pareto_k)
+        found = _arviz().loo(tree, pointwise=True, reff=efficiency)
+    return np.asarray(found.elpd_i), np.asarray(found.pareto_k)

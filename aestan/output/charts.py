@@ -1,6 +1,6 @@
 """The report's charts, as coordinates for its SVG. Each is None if there is nothing to draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,8 @@ from aestan.output.estimates import rounded
 
 _WIDTH, _HEIGHT, _ROW = 360, 130, 13
 _MOST_POINTS, _BINS, _LONGEST_LABEL = 400, 30, 13
+_MOST_DOTS, _REPLICATES, _CASES = 1500, 25, 100
+_LOG_SPAN = 100  # of positive values, the greatest over the least, that earns a log scale
 _FLOOR = 1e-12  # of a log scale
 
 Ticks = list[tuple[float, str]]  # each one's place and text
@@ -27,6 +29,13 @@ class Chart:
     y_marks: Ticks = field(default_factory=list)
     width: float = _WIDTH
     height: float = _HEIGHT
+
+
+Figures = list[tuple[str, Chart]]  # each with its caption
+
+
+def captioned(pairs: Iterable[tuple[str, Chart | None]]) -> Figures:
+    return [(caption, chart) for caption, chart in pairs if chart]
 
 
 class _Axis:
@@ -72,10 +81,7 @@ def densities(chains: Array) -> Chart | None:
     low, high = np.quantile(finite, (0.002, 0.998)) if finite.size else (0, 0)
     if high - low <= 1e-12 * abs(high):
         return None
-    edges = np.linspace(low, high, _BINS + 1)
-    if chains.dtype.kind == "i":  # whole numbers to a bar, or some bars would hold one more
-        width = np.ceil((high - low + 1) / _BINS)
-        edges = np.arange(np.floor(low) - 0.5, high + width, width)
+    edges = _edges(low, high, _BINS, whole=chains.dtype.kind == "i")
     counts = np.array([np.histogram(chain, edges)[0] for chain in chains])
     smooth = (
         np.pad(counts, ((0, 0), (1, 1)), "edge")[:, at : at + len(edges) - 1] for at in (0, 2)
@@ -134,6 +140,99 @@ def falling(
         kept = _thinned(own)
         chart.paths.append((f"c{number}", _line(x(first + kept), y(own[kept])), name))
     return chart
+
+
+def scatter(across: Array, down: Array, label: str, diverged: Array | None) -> Chart | None:
+    """Of draws as (chain, draw), with the divergent ones on top, or else coloured by chain."""
+    usable = np.isfinite(across) & np.isfinite(down)
+    if usable.sum() < 2:
+        return None
+    (x, x_ticks), (y, y_ticks) = (
+        _placed(across, usable, _WIDTH),
+        _placed(down, usable, -2 * _HEIGHT),
+    )
+    chart = Chart(label, x_ticks, y_ticks, height=2 * _HEIGHT)
+    chain = np.indices(across.shape)[0]
+    groups = {f"speck c{n}": chain == n for n in range(len(across))}
+    if diverged is not None:
+        groups = {"speck c0": ~diverged, "diverged": diverged}
+    for classes, members in groups.items():
+        kept = _spaced(np.flatnonzero(members & usable), 2 * _MOST_DOTS // max(2, len(groups)))
+        chart.paths.append((classes, _dots(x.flat[kept], y.flat[kept]), ""))
+    return chart
+
+
+def replicates(draws: Array, observed: Array) -> Chart | None:
+    """A histogram of the data, under a line for each of some rows of `draws`."""
+    some = _spaced(draws, _REPLICATES)
+    low, high = np.quantile(some, (0.005, 0.995))
+    low, high = min(low, observed.min()), max(high, observed.max())
+    if high - low <= 1e-12 * abs(high):
+        return None
+    is_whole = (some == some.round()).all() and (observed == observed.round()).all()
+    edges = _edges(low, high, min(_BINS, 3 + int(1.5 * len(observed) ** 0.5)), whole=is_whole)
+    seen, *lines = (np.histogram(values, edges)[0] for values in (observed, *some))
+    x, y = (
+        _Axis(edges, _WIDTH, whole=is_whole),
+        _Axis([0, np.max([seen, *lines])], -_HEIGHT, whole=True),
+    )
+    chart = Chart("", x.ticks(), y.ticks(), [("area", _bars(x(edges), y(seen)), "")])
+    middles = x((edges[1:] + edges[:-1]) / 2)
+    chart.paths.append(("faint c1", "".join(_line(middles, y(line)) for line in lines), ""))
+    return chart
+
+
+def cases(draws: Array, observed: Array) -> Chart | None:
+    """Some of the observed values in their columns' intervals, in the order of the means."""
+    if len(np.unique(observed)) < 3:
+        return None
+    kept = _spaced(np.argsort(draws.mean(axis=0)), _CASES)
+    ends = np.quantile(draws[:, kept], (0.05, 0.95, 0.25, 0.75), axis=0)
+    y = _Axis([*ends.ravel(), *observed[kept]], -_HEIGHT)
+    across = (np.arange(len(kept)) + 0.5) * _WIDTH / len(kept)
+    part = f"{len(kept)} of {len(observed):,} " * (len(kept) < len(observed))
+    chart = Chart(f"{part}cases, from the lowest prediction to the highest", [], y.ticks())
+    for kind, pair in zip(("band", "core"), y(ends).reshape(2, 2, -1), strict=True):
+        segments = zip(across, *pair, strict=True)
+        chart.paths.append((kind, "".join(f"M{x:.1f} {a:.1f}V{b:.1f}" for x, a, b in segments), ""))
+    chart.paths.append(("case", _dots(across, y(observed[kept])), ""))
+    return chart
+
+
+def by_case(values: Array, marks: Mapping[str, float]) -> Chart | None:
+    """Of very many, the highest and some of the others."""
+    if not (finite := np.flatnonzero(np.isfinite(values))).size:
+        return None
+    highest = finite[np.argsort(values[finite])[-_MOST_POINTS:]]
+    kept = np.union1d(highest, _spaced(finite, _MOST_DOTS))
+    x = _Axis([0, len(values) + 1], _WIDTH, whole=True)
+    y = _Axis([*values[kept], *marks.values()], -_HEIGHT)
+    dots = [("case", _dots(x(kept + 1), y(values[kept])), "")]
+    return Chart("case", x.ticks(), y.ticks(), dots, [], y.marks(marks))
+
+
+def _placed(values: Array, usable: Array, length: float) -> tuple[Array, Ticks]:
+    """On a log scale if they span orders of magnitude, since a funnel's neck shows only there."""
+    is_log = bool(0 < _LOG_SPAN * values[usable].min() < values[usable].max())
+    with np.errstate(all="ignore"):
+        values = np.log10(values) if is_log else values
+    axis = _Axis(values[usable], length, whole=is_log)
+    return axis(values), axis.ticks(powers=is_log)
+
+
+def _edges(low: float, high: float, bins: int, *, whole: bool) -> Array:
+    if not whole:
+        return np.linspace(low, high, bins + 1)
+    width = np.ceil((high - low + 1) / bins)  # or some bars would hold one number more
+    return np.arange(np.floor(low) - 0.5, high + width, width)
+
+
+def _spaced(values: Array, most: int) -> Array:
+    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
+
+
+def _dots(across: Array, down: Array) -> str:
+    return "".join(f"M{a:.1f} {b:.1f}h0" for a, b in zip(across, down, strict=True))
 
 
 def _line(across: Array, down: Array) -> str:

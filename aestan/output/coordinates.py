@@ -30,6 +30,8 @@ def check_name(name: object, option: str) -> None:
 
 def add_coordinate(layout: Layout, dim: str, labels: Any) -> None:
     """A MultiIndex, which netCDF lacks, gives joined labels and a coordinate for each level."""
+    for earlier in (dim, *layout.levels.pop(dim, ())):
+        layout.types.pop(earlier, None)
     if getattr(labels, "nlevels", 1) == 1:
         layout.coords[dim] = _plain(layout, dim, labels)
         return

@@ -7,15 +7,15 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.diagnostics.convergence import convergence, ess_mean
+from aestan.output.highlights import highlights, tabled
 from aestan.output.labels import labelled, one_line
-from aestan.stan.columns import as_table, element_names
+from aestan.stan.columns import as_table
 from aestan.storage.record import Layout, Record
 
 BRIEF = ("Mean", "StdDev", "5%", "95%", "ESS_bulk", "R_hat")
 WIDTH = 80
 
 _LESSER = ("MCSE", "ESS_tail")
-_SHORTEST_SHOWN = 3  # values of a long variable
 
 
 def statistics(table: Array) -> dict[str, Array]:
@@ -29,27 +29,8 @@ def statistics(table: Array) -> dict[str, Array]:
     return columns | {"ESS_bulk": found.ess_bulk, "ESS_tail": found.ess_tail, "R_hat": found.rhat}
 
 
-def main_variables(record: Record) -> list[tuple[str, Array]]:
-    """The shortest first, and parameters before others, unless those were generated anew."""
-    parameters, is_new = record.parameters, bool(record.account.generated_from)
-    return sorted(
-        record.shown.items(), key=lambda item: ((item[0] in parameters) == is_new, item[1].size)
-    )
-
-
 def main_values(record: Record, count: int) -> dict[str, Array]:
-    """Short variables, such as scales, and the start of long ones."""
-    ordered = main_variables(record)
-    chosen: dict[str, Array] = {}
-    for number, (name, values) in enumerate(ordered, 1):
-        if not (room := count - len(chosen)):
-            break
-        if number < len(ordered) and values[0, 0].size > room:
-            room = min(room, _SHORTEST_SHOWN)
-        flat = values.reshape(*values.shape[:2], -1)
-        for at, own in enumerate(element_names(name, values.shape[2:])[:room]):
-            chosen[own] = flat[..., at]
-    return chosen
+    return tabled(highlights(record), count, new_first=bool(record.account.generated_from))
 
 
 def rows(

@@ -35,7 +35,7 @@ def lay_out(problem: Problem, labels: Labels, notes: list[str]) -> tuple[Layout,
     """The layout, and the observed data."""
     model, declared = problem.program.source.name, problem.program.declarations(*OUTPUT_BLOCKS)
     observed = {}
-    for name in _listed(labels.observed_data, "observed_data"):
+    for name in listed(labels.observed_data, "observed_data"):
         if not isinstance(problem.data.get(name), np.ndarray):
             raise InputError(
                 f"observed_data names {name!r}, which is no array in the data of {model}."
@@ -46,9 +46,9 @@ def lay_out(problem: Problem, labels: Labels, notes: list[str]) -> tuple[Layout,
 
     layout = Layout()
     for group in ("log_likelihood", "posterior_predictive"):
-        _add_group(layout, group, getattr(labels, group), shapes, observed_shapes, model)
+        add_group(layout, group, getattr(labels, group), shapes, observed_shapes, model)
     _keep_chosen(layout, labels, problem)
-    _add_dims(layout, labels, shapes | observed_shapes, model)
+    add_dims(layout, labels, shapes | observed_shapes, model)
     _avoid_dimensions(layout, declared, observed, notes)
     one_draw = {
         name: np.broadcast_to(0.0, (1, 1, *shape))
@@ -79,16 +79,16 @@ def _shape(kind: Type, problem: Problem) -> list[int] | None:
     return None if shape is None else [*shape, *[2] * kind.is_complex]
 
 
-def _add_group(
+def add_group(
     layout: Layout, group: str, names: Names, shapes: _Shapes, observed: _Shapes, model: str
 ) -> None:
     is_named = isinstance(names, Mapping)
-    chosen = _listed(list(names.values()) if isinstance(names, Mapping) else names, group)
+    chosen = listed(list(names.values()) if isinstance(names, Mapping) else names, group)
     for label, name in zip(list(names or []) if is_named else chosen, chosen, strict=True):
         if name not in shapes:
             raise InputError(
                 f"{group} names {name!r}, which {model} does not output. "
-                "Compute it in generated quantities."
+                "Compute it in generated quantities, and keep it."
             )
         if name in layout.places:
             raise InputError(
@@ -127,7 +127,7 @@ def _avoid_dimensions(
 
 def _keep_chosen(layout: Layout, labels: Labels, problem: Problem) -> None:
     """What has a group of its own counts as chosen."""
-    if not (chosen := _listed(labels.vars, "vars")):
+    if not (chosen := listed(labels.vars, "vars")):
         return
     program = problem.program
     names = [found.name for found in program.declarations(*OUTPUT_BLOCKS)]
@@ -144,11 +144,11 @@ def _keep_chosen(layout: Layout, labels: Labels, problem: Problem) -> None:
             layout.dropped.append(name)
 
 
-def _add_dims(layout: Layout, labels: Labels, shapes: _Shapes, model: str) -> None:
+def add_dims(layout: Layout, labels: Labels, shapes: _Shapes, model: str) -> None:
     for name, given in _items(labels.dims, "dims"):
         if name not in shapes:
             raise InputError(f"dims names {name!r}, which {model} does not output. Remove it.")
-        dims, shape = _listed(given, f"dims[{name!r}]"), shapes[name]
+        dims, shape = listed(given, f"dims[{name!r}]"), shapes[name]
         if shape is None or len(dims) != len(shape) or len(set(dims)) < len(dims):
             raise InputError(f"dims[{name!r}] must give one distinct name per axis of {shape}.")
         for dim in dims:
@@ -165,9 +165,13 @@ def _add_dims(layout: Layout, labels: Labels, shapes: _Shapes, model: str) -> No
                     f"{name} has {size} values along {dim!r}, which has {sizes[dim]} elsewhere. "
                     "Correct coords or dims."
                 )
-    # A variable that takes another's name takes its dims too, if it has the same first axes.
+    lend_dims(layout, shapes)
+
+
+def lend_dims(layout: Layout, shapes: _Shapes) -> None:
+    """A variable that takes another's name takes its dims too, if it has the same first axes."""
     for name, (_, label) in layout.places.items():
-        shape, lent = shapes[name], shapes.get(label) or []
+        shape, lent = shapes.get(name), shapes.get(label) or []
         if shape and label in layout.dims and shape == lent[: len(shape)]:
             layout.dims.setdefault(name, layout.dims[label][: len(shape)])
 
@@ -178,10 +182,10 @@ def _items(given: Mapping[str, Any] | None, option: str) -> list[tuple[str, Any]
     return list((given or {}).items())
 
 
-def _listed(names: Any, option: str) -> list[str]:
+def listed(names: Any, option: str) -> list[str]:
     if names is None:
         return []
-    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    if not all(isinstance(name, str) for name in listed):
+    found = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if not all(isinstance(name, str) for name in found):
         raise InputError(f"{option} is {names!r}. Give a name, or a list of names.")
-    return [str(name) for name in listed]
+    return [str(name) for name in found]

@@ -1,7 +1,9 @@
 """`aestan report`: one HTML page, with no script and nothing to fetch."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,35 +14,54 @@ from aestan.common.templates import render
 from aestan.diagnostics import check
 from aestan.diagnostics.convergence import Convergence, convergence
 from aestan.output import charts, estimates
-from aestan.output.labels import coordinate_names, labelled
+from aestan.output.charts import Figures, captioned
+from aestan.output.fitted_data import fitted_data
+from aestan.output.highlights import Highlight, highlights, tabled, whole
+from aestan.output.labels import coordinate_names, labelled, selected
+from aestan.output.pairs import divergent_pairs, slow_pairs
+from aestan.output.report_checks import model_checks
 from aestan.output.summary import cautions, facts, verdict_line
 from aestan.sampling.plan import Plan
-from aestan.stan.columns import as_table, element_names
+from aestan.stan.columns import as_table
 from aestan.storage.files import check_writable, write_atomically
-from aestan.storage.record import Record
+from aestan.storage.record import Layout, Record
 
-_Figures = list[tuple[str, charts.Chart]]  # each with its caption
-
-_ESTIMATES, _DENSITIES, _FORESTS, _INTERVALS = 12, 6, 4, 30
+_ESTIMATES, _CHOSEN = 36, 1000  # rows of the table, unasked and asked
+_DENSITIES, _FORESTS, _INTERVALS = 8, 6, 30
 _FEWEST_FOR_A_HISTOGRAM = 5
 _TRACES, _TRACED_CHAINS = 4, 8
 _DIRECTIONS, _PER_DIRECTION = 8, 4
 _PROGRAM_CHARACTERS = 300_000
 
 
-def write_report(record: Record, path: Path, fit_file: Path | None) -> None:
-    check_writable(path, (fit_file or "", record.account.model_path))
+def write_report(
+    record: Record,
+    path: Path,
+    fit_file: Path | None,
+    vars: str | Sequence[str] | None,
+    data: Mapping[str, Any] | None,
+) -> None:
+    account = record.account
+    check_writable(path, (fit_file or "", account.model_path, account.data_path or ""))
+    page = report_html(record, vars, cache(lambda: fitted_data(record, fit_file, data)))
     try:
-        write_atomically(path, report_html(record).encode(errors="replace"))
+        write_atomically(path, page.encode(errors="replace"))
     except OSError as error:
         raise AestanError(f"Cannot write {path}: {error.strerror}. The fit is unchanged.") from None
 
 
-def report_html(record: Record) -> str:
+def report_html(
+    record: Record, vars: str | Sequence[str] | None, data: Callable[[], Mapping[str, Any]]
+) -> str:
     account, plan, layout = record.account, record.plan, record.layout
     names, table = as_table(record.parameters or record.variables)
     names, found = [labelled(name, layout) for name in names], convergence(table)
-    main, program = estimates.main_values(record, _ESTIMATES), record.program or record.source
+    shown = whole(selected(record, vars)) if vars else highlights(record)
+    main = tabled(shown, _CHOSEN if vars else _ESTIMATES, new_first=bool(account.generated_from))
+    arrays = [one for one in shown if len(one.places) > 1]
+    lone = {one.name for one in shown if len(one.places) == 1}
+    dense = sorted(main, key=lambda name: name.partition("[")[0] not in lone and name not in lone)
+    program = record.program or record.source
     return render(
         "report.html.j2",
         title=Path(account.model_path).name or "Stan code",
@@ -50,11 +71,15 @@ def report_html(record: Record) -> str:
         account=account,
         estimates=estimates.rows(main, layout) if main else [],
         values=sum(values[0, 0].size for values in record.shown.values()),
-        intervals=_intervals(record),
-        densities=_captioned(
-            (labelled(name, layout), charts.densities(draws[:_TRACED_CHAINS]))
-            for name, draws in list(main.items())[:_DENSITIES]
+        left_out=[name for name in record.shown if name not in {one.name for one in shown}],
+        intervals=_intervals(arrays if vars else arrays[:_FORESTS], layout),
+        densities=captioned(
+            (labelled(name, layout), charts.densities(main[name][:_TRACED_CHAINS]))
+            for name in dense[: max(_DENSITIES, len(lone) if vars else 0)]
         ),
+        checks=model_checks(record, data),
+        diverged=int(np.sum(record.stats.get("diverging", 0))),
+        pairs=_pairs(record, names, table, found),
         mixing=_mixing(found, len(table)),
         traces=_traces(names, table, found),
         facts=facts(record),
@@ -65,30 +90,44 @@ def report_html(record: Record) -> str:
     )
 
 
-def _captioned(pairs: Iterable[tuple[str, charts.Chart | None]]) -> _Figures:
-    return [(caption, chart) for caption, chart in pairs if chart]
-
-
-def _intervals(record: Record) -> _Figures:
+def _intervals(shown: list[Highlight], layout: Layout) -> Figures:
     figures = []
-    long = [item for item in estimates.main_variables(record) if item[1][0, 0].size > 1]
-    for name, values in long[:_FORESTS]:
-        names, flat = element_names(name, values.shape[2:]), np.concatenate(values)
-        shown = np.unique(np.linspace(0, len(names) - 1, _INTERVALS).round().astype(int))
-        labels = [labelled(names[at], record.layout)[len(name) + 1 : -1] for at in shown]
-        part = f", {len(shown)} of its {len(names):,} values" * (len(shown) < len(names))
-        figures.append(
-            (name + part, charts.intervals(labels, flat.reshape(len(flat), -1)[:, shown]))
+    for one in shown:
+        count = len(one.places)
+        columns = one.columns(np.unique(np.linspace(0, count - 1, _INTERVALS).round().astype(int)))
+        labels = [labelled(name, layout)[len(one.name) + 1 : -1] for name in columns]
+        part = f", {len(columns)} of its {count:,} values" * (len(columns) < count)
+        draws = np.column_stack([values.ravel() for values in columns.values()])
+        figures.append((one.name + part, charts.intervals(labels, draws)))
+    return captioned(figures)
+
+
+def _pairs(record: Record, names: list[str], table: Array, found: Convergence) -> Figures:
+    """Where the divergences are, or else how the chains of a failed run lie."""
+    diverged = record.stats.get("diverging")
+    if not record.parameters:
+        return []
+    if diverged is not None and diverged.any():
+        sizes = [values[0, 0].size for values in record.parameters.values()]
+        chosen = divergent_pairs(table, sizes, diverged)
+    else:
+        diverged, table = None, table[:_TRACED_CHAINS]
+        chosen = slow_pairs(table, found.ess_bulk) if record.verdict.failures else []
+    return captioned(
+        (
+            f"{names[down]} against {names[across]}",
+            charts.scatter(table[..., across], table[..., down], names[across], diverged),
         )
-    return _captioned(figures)
+        for across, down in chosen
+    )
 
 
-def _mixing(found: Convergence, chains: int) -> _Figures:
+def _mixing(found: Convergence, chains: int) -> Figures:
     if len(found.rhat) < _FEWEST_FOR_A_HISTOGRAM:
         return []
     rhats = {"warns": check.RHAT_WARNS, "fails": check.RHAT_FAILS}
     sizes = {"warns": check.ESS_PER_CHAIN_WARNS * chains, "fails": check.ESS_FAILS}
-    return _captioned(
+    return captioned(
         (f"{name} of all parameters", charts.histogram(values, name, marks))
         for name, values, marks in (
             ("R-hat", found.rhat, rhats),
@@ -97,11 +136,11 @@ def _mixing(found: Convergence, chains: int) -> _Figures:
     )
 
 
-def _traces(names: list[str], table: Array, found: Convergence) -> _Figures:
+def _traces(names: list[str], table: Array, found: Convergence) -> Figures:
     """The parameters with the highest R-hat, and with the lowest ESS."""
     pairs = zip(np.argsort(-found.rhat)[:_TRACES], np.argsort(found.ess_bulk), strict=False)
     worst = list(dict.fromkeys(int(column) for pair in pairs for column in pair))[:_TRACES]
-    return _captioned(
+    return captioned(
         (
             f"{names[at]}: R-hat {found.rhat[at]:.3f}, ESS {found.ess_bulk[at]:.0f}",
             charts.traces(table[:_TRACED_CHAINS, :, at]),
@@ -110,7 +149,7 @@ def _traces(names: list[str], table: Array, found: Convergence) -> _Figures:
     )
 
 
-def _learning(plan: Plan) -> _Figures:
+def _learning(plan: Plan) -> Figures:
     figures = []
     if plan.misfit is not None and plan.size:
         caption = "Misfit: how far the directions left out are from independent normals"
@@ -121,7 +160,7 @@ def _learning(plan: Plan) -> _Figures:
         kept = {"kept": int(np.argmin(training.held_out))}
         caption = "Keras's loss. Epoch 0 is the closed form"
         figures.append((caption, charts.falling(losses, "epoch", kept, {})))
-    return _captioned(figures)
+    return captioned(figures)
 
 
 def _loadings(record: Record, autoencoder: Autoencoder) -> list[list[tuple[str, float, bool]]]:

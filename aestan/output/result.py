@@ -13,7 +13,10 @@ from aestan.common.errors import InputError
 from aestan.common.templates import render
 from aestan.common.warning import warn
 from aestan.output import estimates
+from aestan.output.fitted_data import fitted_data
 from aestan.output.labels import labelled, selected
+from aestan.output.layout import Labels, Names
+from aestan.output.regrouping import Choice, Data, data_group, regrouped
 from aestan.output.stan_csv import STAN_STATS
 from aestan.output.summary import cautions, facts, main_estimates, summary_text, verdict_line
 from aestan.stan.columns import as_table, element_names
@@ -32,10 +35,14 @@ class Fit:
     """The draws of one run. Get one from `fit`, `resume` or `load`; `print` it for the summary."""
 
     def __init__(
-        self, record: Record, path: Path | None, data: Mapping[str, Any] | None = None
+        self,
+        record: Record,
+        path: Path | None,
+        data: Mapping[str, Any] | None = None,
+        name: str = "the earlier fit",
     ) -> None:
         self._record, self._path, self._data = record, path, data
-        self._name = str(path or "the earlier fit")
+        self._name = str(path or name)
 
     @property
     def ok(self) -> bool:
@@ -107,10 +114,60 @@ class Fit:
         names = [labelled(name, self._record.layout) for name in names] if labels else names
         return pandas.DataFrame(estimates.statistics(table), index=names)
 
-    def to_arviz(self) -> Any:
-        """InferenceData on ArviZ 0.23, and a DataTree on 1.x."""
-        from aestan.output.arviz_data import from_record
+    def to_arviz(
+        self,
+        *,
+        posterior_predictive: Names = None,
+        log_likelihood: Names = None,
+        predictions: "Names | Fit" = None,
+        prior: "Names | Fit" = None,
+        prior_predictive: Names = None,
+        observed_data: Data = None,
+        constant_data: Data = None,
+        predictions_constant_data: Data = None,
+        coords: Mapping[str, Sequence[Any]] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
+        """InferenceData on ArviZ 0.23, and a DataTree on 1.x. The fit itself does not change.
 
+        Args:
+            posterior_predictive, log_likelihood: Variables, as for `aestan.fit`.
+            predictions: Variables, or a Fit from `generate_quantities`.
+            prior: Variables, as in {"b": "prior_b"}, or the Fit of the prior alone.
+            prior_predictive: Variables, of the prior's Fit if there is one.
+            observed_data, constant_data: Names in the data, or a mapping of names to values.
+            predictions_constant_data: The same, with names in the data of a Fit of predictions.
+            coords, dims: Labels, added to the fit's own.
+        """
+        from aestan.output.arviz_data import from_labelled, from_record
+
+        drawn: dict[str, Any] = {
+            "posterior_predictive": posterior_predictive,
+            "log_likelihood": log_likelihood,
+            "predictions": predictions,
+            "prior": prior,
+            "prior_predictive": prior_predictive,
+        }
+        data = {
+            "observed_data": (observed_data, self),
+            "constant_data": (constant_data, self),
+            "predictions_constant_data": (predictions_constant_data, _fit_in(predictions) or self),
+        }
+        choice = Choice(
+            {
+                k: run._record if (run := _fit_in(v)) else v
+                for k, v in drawn.items()
+                if v is not None
+            },
+            {
+                k: data_group(k, v, fit._fitted_data)
+                for k, (v, fit) in data.items()
+                if v is not None
+            },
+            Labels(coords, dims),
+        )
+        if choice.drawn or choice.data or coords or dims:
+            return from_labelled(regrouped(self._record, choice))
         with self._announcing():
             return despite_labels(self._record, from_record)
 
@@ -120,11 +177,11 @@ class Fit:
         with self._announcing():
             write_or_rescue(Path(path), to_bytes(self._record))
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page about the fit."""
+    def report(self, path: str | os.PathLike[str], vars: str | Sequence[str] | None = None) -> None:
+        """Write one self-contained HTML page about the fit. `vars` are the estimates to show."""
         from aestan.output.report import write_report
 
-        write_report(self._record, Path(path), self._path)
+        write_report(self._record, Path(path), self._path, vars, self._data)
 
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the latent Stan program, the Keras model, and the draws as Stan CSV."""
@@ -157,9 +214,18 @@ class Fit:
         for message in self.warnings[len(known) :]:
             warn(message)
 
+    def _fitted_data(self) -> Mapping[str, Any]:
+        return fitted_data(self._record, self._path, self._data)
+
     def _statistics(self) -> dict[str, Array]:
         stats = self._record.stats
         return {stan: stats[own] for own, stan in STAN_STATS.items() if own in stats}
+
+
+def _fit_in(given: object) -> Fit | None:
+    """`CmdStanModel`'s results hold one."""
+    held = getattr(given, "aestan", given)
+    return held if isinstance(held, Fit) else None
 
 
 def load(file: str | os.PathLike[str]) -> Fit:
