@@ -18,7 +18,7 @@ def sampled(write, rows):
     model = loaded(write(MODEL), data)[0].model
     run = model.sample(np.zeros((2, 3)), np.full((2, 3), 1 / rows), Nuts(50, 1))
     assert np.ptp(run.stats[0, :, LP] - model.log_density(run.points[0])[0]) < 1e-8
-    return model._fast._is_on, run.points
+    return bool(model._fast._native), run.points
 
 
 @pytest.mark.parametrize(("rows", "is_used"), [(30, False), (3000, True)])
@@ -31,8 +31,8 @@ def test_a_run_with_a_wrong_density_is_drawn_again(write, monkeypatch):
 
     def spoiled(self, *arguments):
         run = sample(self, *arguments)
-        run.stats[..., LP] *= 1 + 1e-3 * self._fast_math
-        run.points[:] += self._fast_math
+        run.stats[..., LP] *= 1 + 1e-3 * self._mode.fast_math
+        run.points[:] += self._mode.fast_math
         return run
 
     monkeypatch.setattr(Native, "sample", spoiled)

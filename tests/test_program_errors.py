@@ -181,9 +181,9 @@ def test_an_executable_that_cannot_start_is_not_blamed_on_the_data(write, conten
 
 @pytest.mark.parametrize("name", ["CPPFLAGS", "LDFLAGS", "O", "STAN_NO_RANGE_CHECKS"])
 def test_build_options_are_part_of_the_cache_key(monkeypatch, tmp_path, name):
-    before = _key(Installation(tmp_path, "2.39.0"), Source(""))
+    before = _key(Installation(tmp_path, "2.39.0"), Source(""), {})
     monkeypatch.setenv(name, "changed")
-    assert _key(Installation(tmp_path, "2.39.0"), Source("")) != before
+    assert _key(Installation(tmp_path, "2.39.0"), Source(""), {}) != before
 
 
 @pytest.mark.parametrize(

@@ -108,6 +108,7 @@ class Model(Protocol):
 class Engine(Protocol):
     name: str
     description: str
+    threads: int  # of each chain, for `reduce_sum`
     block: int  # draws per chain that are enough to hide the fixed price of a call
     compile_seconds: float  # spent so far in the C++ compiler
     printed: list[str]  # the first lines of the program's print statements

@@ -47,6 +47,7 @@ class Shipment:
     is_emitted: bool
     data: Payload
     seed: int
+    threads: int = 1
 
 
 @contextmanager
@@ -167,7 +168,7 @@ def _sample(key: str, starts: Array, inv_metric: Array, nuts: Nuts, packed: byte
             shipment: Shipment = pickle.loads(packed)
             program = Program(shipment.source, is_emitted=shipment.is_emitted)
             try:
-                engine = choose_engine(shipment.engine, [])
+                engine = choose_engine(shipment.engine, [], shipment.threads)
                 _loaded[key] = engine, engine.load(program, shipment.data, shipment.seed)
             except InputError as error:
                 raise ChainDied(f"The cluster could not run a chain: {error}") from None

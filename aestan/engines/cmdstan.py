@@ -38,8 +38,8 @@ class CmdStanEngine:
     name = "cmdstan"
     block = 250
 
-    def __init__(self, notes: list[str], *, is_required: bool) -> None:
-        self.notes, self.is_required = notes, is_required
+    def __init__(self, notes: list[str], threads: int, *, is_required: bool) -> None:
+        self.notes, self.threads, self.is_required = notes, threads, is_required
         self.installation = find_installation()
         self.description = f"CmdStan (Stan {self.installation.stan_version})"
         self.compile_seconds = 0.0
@@ -69,8 +69,9 @@ class CmdStanEngine:
             began.append(time.perf_counter())
             self.say(message)
 
+        flags = {"STAN_THREADS": "true"} if self.threads > 1 else {}
         try:
-            return executable(self.installation, source, compiling, retries=self.is_required)
+            return executable(self.installation, source, flags, compiling, retries=self.is_required)
         finally:
             self.compile_seconds += sum(time.perf_counter() - start for start in began)
 
@@ -86,7 +87,7 @@ class Original:
         self._generating: CompiledModel | None = None
         self.twin: EmbeddedModel | None = None
         with suppress(AestanError):
-            self.twin = EmbeddedEngine().load(self._bare, data, seed)
+            self.twin = EmbeddedEngine(engine.threads).load(self._bare, data, seed)
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         if self.twin:

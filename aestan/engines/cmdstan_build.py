@@ -70,13 +70,18 @@ def cache_folder() -> Path:
 
 
 def executable(
-    installation: Installation, source: Source, say: Callable[[str], None], *, retries: bool
+    installation: Installation,
+    source: Source,
+    flags: dict[str, str],
+    say: Callable[[str], None],
+    *,
+    retries: bool,
 ) -> Path:
-    """From the cache, or else compiled into it.
+    """From the cache, or else compiled into it, with these variables of make.
 
     A failure to link shows only after the whole compile. Without `retries`, it is not met twice.
     """
-    path = cache_folder() / f"{_key(installation, source)}{_EXE}"
+    path = cache_folder() / f"{_key(installation, source, flags)}{_EXE}"
     unlinked = path.with_suffix(".unlinked")
     if not path.exists():
         if unlinked.exists() and not retries:
@@ -87,7 +92,8 @@ def executable(
         )
         with tempfile.TemporaryDirectory(prefix="build-", dir=path.parent) as scratch:
             (file := Path(scratch, "model.stan")).write_text(source.text, encoding="utf-8")
-            [result] = run_all([[sys.executable, "-X", "utf8", "-c", _COMPILE, str(file)]])
+            command = [sys.executable, "-X", "utf8", "-c", _COMPILE, str(file)]
+            [result] = run_all([command], environment=flags)
             if result.status:
                 error = _failure(source, result.output, result.killed)
                 if isinstance(error, BrokenToolchain) and "Linking model" in result.output:
@@ -125,10 +131,12 @@ def require_runnable(path: Path) -> None:
         )
 
 
-def _key(installation: Installation, source: Source) -> str:
+def _key(installation: Installation, source: Source, own: dict[str, str]) -> str:
     local = installation.path / "make" / "local"
     options = local.read_bytes() if local.is_file() else b""
-    flags = sorted(item for item in os.environ.items() if _BUILD_VARIABLE.fullmatch(item[0]))
+    flags = sorted(
+        item for item in (os.environ | own).items() if _BUILD_VARIABLE.fullmatch(item[0])
+    )
     return hashlib.sha256(repr((installation, options, flags, source.text)).encode()).hexdigest()
 
 

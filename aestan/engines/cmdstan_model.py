@@ -36,12 +36,11 @@ _POINTS_PER_PROCESS = 100
 _CHAINS_PER_PROCESS = 200  # each holds a file open
 _SEEDS = 2**32
 _FIRST_ID, _IDS = 2**30, 2**30 - _CHAINS_PER_PROCESS  # above the sampler's, and within an int
-# Each core has a process. A build with STAN_THREADS would give each the user's count of threads.
-_ONE_THREAD = {"STAN_NUM_THREADS": "1"}
 _EXCEPTION = re.compile(r"^Exception: (?s:.*?)\(in '.*\)$", re.M)
 
 
 class Builder(Protocol):
+    threads: int
     printed: list[str]
     notes: list[str]
     complaints: list[str]
@@ -74,17 +73,18 @@ class _Executable:
             *("output", f"file={output}", "sig_figs=18", "refresh=0", *more_output),
         ]
 
-    def run(self, commands: list[list[str]]) -> list[Finished]:
+    def run(self, commands: list[list[str]], threads: int = 1) -> list[Finished]:
         """A process that was killed runs again: with the same seed, nothing is lost."""
         # Paths are relative, since CmdStan splits them at commas. Its profile.csv lands there too.
         commands = [[word.replace(f"{self._folder}{os.sep}", "") for word in c] for c in commands]
-        results = run_all(commands, self._folder, _ONE_THREAD)
+        environment = {"STAN_NUM_THREADS": str(threads)}  # whatever the user's shell has set
+        results = run_all(commands, self._folder, environment)
         for at, result in enumerate(results):
             if result.killed:
                 self.engine.notes.append(
                     f"A CmdStan process was killed by signal {-result.status}, and was run again."
                 )
-                results[at] = run_all([commands[at]], self._folder, _ONE_THREAD)[0]
+                results[at] = run_all([commands[at]], self._folder, environment)[0]
         return results
 
     def died(self, result: Finished) -> AestanError:
@@ -161,12 +161,13 @@ class CompiledModel(_Executable):
         return table[:, 0], table[:, 1:]
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
-        """Each core has one process, which reads the data once and runs its chains in turn."""
-        groups = np.array_split(np.arange(len(starts)), min(cores(), len(starts)))
+        """The cores are filled with processes. Each reads the data once, for all its chains."""
+        threads = self.engine.threads
+        groups = np.array_split(np.arange(len(starts)), np.clip(cores() // threads, 1, len(starts)))
         with self.scratch() as folder:
             commands = [self._sampler(folder, own, starts, inv_metric, nuts) for own in groups]
             parts = []
-            for group, result in zip(groups, self.run(commands), strict=True):
+            for group, result in zip(groups, self.run(commands, threads), strict=True):
                 if result.status:
                     raise self.died(result)
                 parts += [self._chain(folder, c, inv_metric[c], nuts, result) for c in group]

@@ -32,6 +32,10 @@ _Recur = Callable[[Native], Iterable[str | None]]  # repeats a failure, and give
 _GENERATED = "generated quantities"
 _EVALUATED = ("transformed parameters", "model", _GENERATED)
 _TYPES_LACKING = (("tuple", "tuples"), ("complex", "complex numbers"))
+_UNSPLIT = (
+    "The embedded engine ran chains with one thread each, since it splits only a reduce_sum that "
+    "is large and of a simple form. --engine cmdstan splits every one, and map_rect."
+)
 
 
 def check_syntax(source: Source) -> None:
@@ -47,7 +51,8 @@ class EmbeddedEngine:
     compile_seconds = 0.0
     printed = stanli_library.printed
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1, notes: list[str] | None = None) -> None:
+        self.threads, self.notes = threads, [] if notes is None else notes
         self.description = f"embedded (stanli {library().stanli.__version__})"
         self.complaints: list[str] = []
         self.rejections: list[str] = []
@@ -100,7 +105,7 @@ class EmbeddedModel:
     def __init__(self, engine: EmbeddedEngine, program: Program, data: Payload, seed: int) -> None:
         self.engine, self.program, self._data, self._seed = engine, program, data, seed
         self._native = Probed(program, data, seed)
-        self._fast = FastMode(program, data, seed, self._native)
+        self._fast = FastMode(program, data, seed, self._native, engine.threads)
         self._reported: set[str] = set()
         self._divergent_runs = 0
 
@@ -141,6 +146,8 @@ class EmbeddedModel:
             self.log_density(starts)  # raises, if the fault is the program's
             cause = re.sub(r"^chain \d+: ", "", str(error))
             raise ChainDied(f"A chain of {self.program.source.name} died: {cause}") from None
+        if self._fast.threads < self.engine.threads and _UNSPLIT not in self.engine.notes:
+            self.engine.notes.append(_UNSPLIT)
         if run.stats[..., DIVERGING].any():
             noted = self.engine.rejections
             if count := trajectories(self.program, run, self._divergent_runs):

@@ -1,9 +1,10 @@
-"""stanli's `fast_math`, which evaluates repeated rows once. It only ever proposes a run.
+"""stanli's `fast_math`, which evaluates repeated rows once, and its threads for `reduce_sum`.
 
-Its sums of squares can cancel badly, so each run is held against the default mode's densities.
+They only ever propose a run. Sums of squares can cancel badly in the first, so each run is held
+against the default mode's densities.
 """
 
-from functools import cached_property
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from aestan.common.arrays import Array
 from aestan.diagnostics.modes import spots
 from aestan.engines.base import LP, Chains, Nuts
 from aestan.engines.payload import Payload
+from aestan.engines.stanli_handle import Mode
 from aestan.engines.stanli_library import StanliError
 from aestan.engines.stanli_model import Native
 from aestan.stan.program import Program
@@ -26,25 +28,29 @@ def may_repeat_rows(data: Payload) -> bool:
 
 
 class FastMode:
-    def __init__(self, program: Program, data: Payload, seed: int, exact: Native) -> None:
+    def __init__(
+        self, program: Program, data: Payload, seed: int, exact: Native, threads: int
+    ) -> None:
         self._program, self._data, self._seed, self._exact = program, data, seed, exact
-        self._is_on = may_repeat_rows(data)
+        self._modes = [Mode(True, threads)] * may_repeat_rows(data)
+        self._modes += [Mode(False, threads)] * (threads > 1)
+        self._native: Native | None = None
+
+    @property
+    def threads(self) -> int:
+        """Those that each chain of the last run had."""
+        return self._native.threads if self._native else 1
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains | None:
-        """None, from then on, once this mode has failed or disagreed."""
-        if self._is_on:
-            try:
-                run = self._native.sample(starts, inv_metric, nuts)
-                if self._agrees(run):
+        """None, from then on, once every mode has failed or disagreed."""
+        while self._modes:
+            with suppress(StanliError):
+                if not self._native:
+                    self._native = Native(self._program, self._data, self._seed, self._modes[0])
+                if self._agrees(run := self._native.sample(starts, inv_metric, nuts)):
                     return run
-            except StanliError:
-                pass
-        self._is_on = False
+            self._modes, self._native = self._modes[1:], None
         return None
-
-    @cached_property
-    def _native(self) -> Native:
-        return Native(self._program, self._data, self._seed, fast_math=True)
 
     def _agrees(self, run: Chains) -> bool:
         density = self._exact.log_density(spots(run.points, _CHECKED), gradients=True)[0]

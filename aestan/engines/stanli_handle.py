@@ -3,6 +3,7 @@
 import ctypes
 import threading
 from concurrent.futures import wait
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,22 +13,29 @@ from aestan.engines.processes import in_background
 from aestan.engines.stanli_library import Library, StanliError
 
 
+@dataclass(frozen=True)
+class Mode:
+    """Any but the default rounds differently."""
+
+    fast_math: bool = False
+    threads: int = 1  # of each chain
+
+
 class Handle:
     """Every method but `sample` must run through `Library.call`."""
 
     _model = None
 
-    def __init__(
-        self, library: Library, mir: bytes, data: bytes, seed: int, *, fast_math: bool = False
-    ) -> None:
+    def __init__(self, library: Library, mir: bytes, data: bytes, seed: int, mode: Mode) -> None:
         self._library, self._c, self._seed = library, library.c, seed
         error = ctypes.create_string_buffer(8192)
-        options = library.stanli._ModelOpts(seed, 1, fast_math)
+        options = library.stanli._ModelOpts(seed, mode.threads, mode.fast_math)
         self._model = self._c.stanli_model_new_with_opts(mir, data, options, error, len(error))
         if not self._model:
             raise StanliError(error.value.decode(errors="replace"))
         self.dimension = int(self._c.stanli_n_unconstrained(self._model))
         self.warnings = (self._c.stanli_warnings(self._model) or b"").decode(errors="replace")
+        self.threads = mode.threads if self._c.stanli_reduce_sum_count(self._model) else 1
         self.sampling = False
 
     def __del__(self) -> None:
@@ -116,7 +124,7 @@ class Handle:
         options.warmup, options.samples = nuts.warmup, nuts.draws
         options.save_warmup, options.inits = nuts.keep_warmup, stanli._dptr(starts)
         options.delta, options.max_depth = nuts.adapt_delta, nuts.max_depth
-        options.num_threads = max(2, min(count, cores()))
+        options.num_threads = max(2, min(count, cores() // self.threads))
         metric = stanli._MetricOpts(
             stanli._METRICS.index("diag_e"),
             stanli._dptr(metrics),

@@ -16,7 +16,7 @@ from aestan.engines.inits import free_stochastic
 from aestan.engines.messages import NOT_FINITE
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_bridge import Bridge
-from aestan.engines.stanli_handle import Handle
+from aestan.engines.stanli_handle import Handle, Mode
 from aestan.engines.stanli_library import StanliError, compiled, library
 from aestan.stan.portable import portable
 from aestan.stan.program import Program
@@ -24,6 +24,7 @@ from aestan.stan.program import Program
 Result = TypeVar("Result")
 Failures = dict[int, str]  # Stan's message for each row that has one
 
+EXACT = Mode()
 _DENSITY_ROWS = 32
 _OUTPUT_ROWS = 500  # each part has a random stream of its own, which takes 1 ms to seed
 _SLOW_ROW = 50e-6  # seconds; quicker rows would only queue for Python's lock
@@ -39,16 +40,22 @@ def output_seed(seed: int, offset: int) -> int:
 class Native:
     """Raises StanliError with stanli's own words."""
 
-    def __init__(
-        self, program: Program, data: Payload, seed: int, *, fast_math: bool = False
-    ) -> None:
-        self._program, self._data, self._seed, self._fast_math = program, data, seed, fast_math
-        self._library, self._mir = library(), compiled(portable(program).text, fast_math=fast_math)
+    def __init__(self, program: Program, data: Payload, seed: int, mode: Mode = EXACT) -> None:
+        self._program, self._data, self._seed, self._mode = program, data, seed, mode
+        self._library, self._mir = (
+            library(),
+            compiled(portable(program).text, fast_math=mode.fast_math),
+        )
         self._idle: list[Handle] = []
         self._bridge: Bridge | None = None
         began = time.perf_counter()
-        self.dimension, self.names, warnings = self._call(
-            lambda handle: (handle.dimension, handle.output_names(), handle.warnings)
+        self.dimension, self.names, self.threads, warnings = self._call(
+            lambda handle: (
+                handle.dimension,
+                handle.output_names(),
+                handle.threads,
+                handle.warnings,
+            )
         )
         self._load_seconds = time.perf_counter() - began
         cause = _NO_OUTPUTS.search(warnings)
@@ -80,7 +87,7 @@ class Native:
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         with self._borrowed() as handle:
-            if cores() > 1:
+            if cores() // self.threads > 1:
                 return handle.sample(starts, inv_metric, nuts)
             # A handle always starts two threads, so each call gets one chain.
             runs = (replace(nuts, stream=nuts.stream + chain) for chain in range(len(starts)))
@@ -158,7 +165,7 @@ class Native:
         try:
             handle = self._idle.pop()
         except IndexError:
-            handle = self._new(partial(Handle, fast_math=self._fast_math))
+            handle = self._new(partial(Handle, mode=self._mode))
         try:
             yield handle
         finally:

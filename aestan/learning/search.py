@@ -124,7 +124,10 @@ class Search:
         self.last = new = self._round(proposal)
         if new.rhat < limits.APART and not self.best.window:  # so that both meet the same tails
             self.best = replace(self.best, samples=new.samples)
-        whole, own = self._whole_price(new) / self._whole_price(self.best), new.price / self.best.price
+        whole, own = (
+            self._whole_price(new) / self._whole_price(self.best),
+            new.price / self.best.price,
+        )
         is_better = whole < 1 and min(whole, own) < limits.NOISE**-2
         is_kept = bool(self.best.window) or is_better or (is_leading and whole < limits.NOISE**2)
         telling.tried(name, new, self.best, self.settings, is_kept=is_kept)
