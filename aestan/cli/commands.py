@@ -111,6 +111,7 @@ def fit(output: str | None, **options: Any) -> int:
 @cli.command()
 @_fit_options
 @option("--output", metavar="FILE.nc", help="Keep aestan's draws here.")
+@option("--stan-output", metavar="FILE.nc", help="Keep plain Stan's draws here.")
 @option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 def compare(as_json: bool, **options: Any) -> int:
     """Run aestan and plain Stan: is it the same posterior, and how much faster?"""

@@ -1,13 +1,15 @@
 """The verdict on a run. A warning is what Stan would warn of; a failure means: do not use these."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
+from aestan.diagnostics.chance import chance_rhat
 from aestan.diagnostics.convergence import FEWEST_DRAWS, Convergence, convergence
+from aestan.diagnostics.gathering import gathering
 from aestan.diagnostics.weights import heavy_tailed, pareto_k
 from aestan.stan.columns import as_table
 
@@ -55,16 +57,23 @@ def check(
         if "mh_log_weight" in stats:
             _check_correction(verdict, stats["mh_log_weight"], acceptance or 0.0, unreached)
         stuck = list(verdict.failures)
+        names, table = as_table(parameters)
+        _check_divergences(verdict, names, table, divergence_counts(stats), settings.thin)
         _check_transitions(verdict, stats, settings)
-        _check_mixing(verdict, parameters, stats["lp"])
+        _check_mixing(verdict, names, table, stats["lp"], settings)
         if stuck:  # all else follows from it, and their remedies would mislead
             verdict.failures, verdict.warnings = stuck, []
-    _check_derived(verdict, derived, bool(parameters))
+    _check_derived(verdict, derived, parameters, settings)
     return verdict
 
 
 def are_too_many(divergences: float, draws: int) -> bool:
     return divergences > max(1, _DIVERGENT_SHARE_FAILS * draws)
+
+
+def divergence_counts(stats: Mapping[str, Array]) -> Array:
+    """For each kept draw, with those of the transitions that thinning left out before it."""
+    return stats.get("n_divergent", stats["diverging"])
 
 
 def _check_correction(
@@ -91,16 +100,21 @@ def _check_correction(
             )
 
 
-def _check_transitions(verdict: Verdict, stats: Mapping[str, Array], settings: Settings) -> None:
-    draws = stats["diverging"].size
-    total = draws * settings.thin
-    verdict.divergences = int(stats.get("n_divergent", stats["diverging"]).sum())
+def _check_divergences(
+    verdict: Verdict, names: list[str], table: Array, counts: Array, thin: int
+) -> None:
+    verdict.divergences, total = int(counts.sum()), counts.size * thin
     if verdict.divergences:
         verdict.diverged_often = are_too_many(verdict.divergences, total)
+        where = f"{found} " if (found := gathering(names, table, counts)) else ""
         (verdict.failures if verdict.diverged_often else verdict.warnings).append(
             f"{verdict.divergences} of {total} transitions diverged, which can bias the draws. "
-            "Raise --adapt-delta toward 1, or reparameterise the model."
+            f"{where}Raise --adapt-delta toward 1, or reparameterise the model."
         )
+
+
+def _check_transitions(verdict: Verdict, stats: Mapping[str, Array], settings: Settings) -> None:
+    draws = stats["diverging"].size
     if saturated := int((stats["tree_depth"] >= settings.max_depth).sum()):
         verdict.warnings.append(
             f"{saturated} of {draws} draws needed the maximum tree depth of "
@@ -117,8 +131,17 @@ def _check_transitions(verdict: Verdict, stats: Mapping[str, Array], settings: S
             )
 
 
-def _check_mixing(verdict: Verdict, parameters: Mapping[str, Array], density: Array) -> None:
-    names, table = as_table(parameters)
+def _rhat_warns(verdict: Verdict, settings: Settings, values: int) -> float:
+    """A run that stopped at the ESS asked for is too short to hold all its values below 1.01."""
+    ess = min(verdict.ess_bulk or 0, verdict.ess_tail or 0)
+    if settings.ess is None or ess < settings.ess:
+        return RHAT_WARNS
+    return min(max(RHAT_WARNS, chance_rhat(ess, settings.chains, values)), RHAT_FAILS)
+
+
+def _check_mixing(
+    verdict: Verdict, names: list[str], table: Array, density: Array, settings: Settings
+) -> None:
     chains, draws = table.shape[:2]
     if draws < FEWEST_DRAWS:
         verdict.failures.append(f"{draws} draws per chain are too few to check. Raise --draws.")
@@ -143,11 +166,14 @@ def _check_mixing(verdict: Verdict, parameters: Mapping[str, Array], density: Ar
     verdict.ess_tail, verdict.ess_tail_name = _lowest(found.ess_tail, names)
 
     if verdict.rhat > RHAT_FAILS:
-        verdict.failures.append(
+        # Before the divergences, if it is the further beyond its limit.
+        allowed = (verdict.rhat - 1) / (RHAT_FAILS - 1) * chains * draws * settings.thin
+        verdict.failures.insert(
+            len(verdict.failures) if are_too_many(verdict.divergences, round(allowed)) else 0,
             f"R-hat is {verdict.rhat:.3g} for {verdict.rhat_name}: the chains disagree. Raise "
-            "--draws, and look for several modes or parameters that the data do not identify."
+            "--draws, and look for several modes or parameters that the data do not identify.",
         )
-    elif verdict.rhat > RHAT_WARNS:
+    elif verdict.rhat > _rhat_warns(verdict, settings, len(names)):
         verdict.warnings.append(
             f"R-hat is {verdict.rhat:.3f} for {verdict.rhat_name}, above {RHAT_WARNS}. "
             "Add draws with `aestan resume --draws`."
@@ -157,32 +183,63 @@ def _check_mixing(verdict: Verdict, parameters: Mapping[str, Array], density: Ar
         (verdict.ess_tail, "tail", verdict.ess_tail_name),
     )
     too_few = verdict.ess_bulk < ESS_FAILS or verdict.ess_tail < ESS_FAILS / 2
-    if too_few or lowest < ESS_PER_CHAIN_WARNS * chains:
+    # An ESS that was asked for need not grow with the chains, beyond the usual four.
+    wanted = ESS_PER_CHAIN_WARNS * (min(chains, 4) if settings.ess else chains)
+    if too_few or lowest < wanted:
         (verdict.failures if too_few else verdict.warnings).append(
             f"The {kind} ESS is only {lowest:.0f} for {name}, so its summaries are imprecise. "
             "Add draws with `aestan resume --draws`."
         )
 
 
-def _check_derived(verdict: Verdict, derived: Mapping[str, Array], is_markov: bool) -> None:
+def _check_derived(
+    verdict: Verdict,
+    derived: Mapping[str, Array],
+    parameters: Mapping[str, Array],
+    settings: Settings,
+) -> None:
     """Transformed parameters and generated quantities, the smallest first, within a budget."""
-    if undefined := [name for name, values in derived.items() if np.isnan(values).any()]:
-        verdict.warnings.append(
-            f"Some draws of {', '.join(undefined[:5])} are NaN. Check that the program sets them, "
-            "and that its generated quantities do not reject."
-        )
+    verdict.warnings += _undefined(derived)
     chosen, columns = {}, 0
     for name, values in sorted(derived.items(), key=lambda item: item[1].size):
         columns += values[0, 0].size
         if columns <= _DERIVED_COLUMNS:
             chosen[name] = values
-    if chosen and is_markov and not verdict.failures:
+    if chosen and parameters and not verdict.failures:
         names, table = as_table(chosen)
         rhat, name = _worst_rhat(convergence(table), names)
-        if rhat > max(RHAT_WARNS, verdict.rhat or 0) and (verdict.rhat or 0) <= RHAT_WARNS:
+        count = len(names) + sum(values[0, 0].size for values in parameters.values())
+        if rhat > _rhat_warns(verdict, settings, count) >= (verdict.rhat or 0):
             verdict.warnings.append(
                 f"R-hat is {rhat:.3f} for {name}. Add draws with `aestan resume --draws`."
             )
+
+
+def _undefined(derived: Mapping[str, Array]) -> Iterator[str]:
+    never, sometimes = list[str](), dict[str, Array]()
+    for name, values in derived.items():
+        if (is_nan := np.isnan(values)).any():
+            is_nan = is_nan.reshape(values.shape[0] * values.shape[1], -1)
+            is_unset = np.asarray(is_nan.all(axis=0))
+            never += [name] * bool(is_unset.any())
+            if (failed := np.asarray(is_nan[:, ~is_unset].any(axis=1))).any():
+                sometimes[name] = failed
+    if sometimes:
+        lost = np.any(list(sometimes.values()), axis=0)
+        yield (
+            f"In {lost.sum()} of {lost.size} draws, values of {_few(list(sometimes))} are NaN. "
+            "Their summaries are of the other draws, and are biased if the failures favour some "
+            "region. Check that the generated quantities do not reject."
+        )
+    if never:
+        yield (
+            f"In every draw, values of {_few(never)} are NaN. Check that the program sets them, "
+            "and that its generated quantities do not reject."
+        )
+
+
+def _few(names: list[str]) -> str:
+    return ", ".join(names[:5]) + " and others" * (len(names) > 5)
 
 
 def _worst_rhat(found: Convergence, names: list[str]) -> tuple[float, str]:

@@ -70,10 +70,10 @@ def _split(draws: Array) -> Array:
 def _diagnose(draws: Array) -> Array:
     split = _split(draws)
     with np.errstate(all="ignore"):
-        scores, ordered = _normal_scores(split)
+        scores, ordered = normal_scores(split)
         last = ordered.shape[1] - 1
         median = (ordered[:, last // 2] + ordered[:, (last + 1) // 2]) / 2
-        folded, _ = _normal_scores(np.abs(split - median[:, None, None]))
+        folded, _ = normal_scores(np.abs(split - median[:, None, None]))
         low, high = (
             _ess((split <= ordered[:, int(share * last), None, None]).astype(np.float32))
             for share in (0.05, 0.95)
@@ -91,7 +91,7 @@ def _score_table(size: int) -> Array:
     return np.array([quantile(p) for p in (ranks - 0.375) / (size + 0.25)], dtype=np.float32)
 
 
-def _normal_scores(split: Array) -> tuple[Array, Array]:
+def normal_scores(split: Array) -> tuple[Array, Array]:
     """Each column's normal scores, with ties at their mean rank, and its sorted values."""
     flat = split.reshape(len(split), -1)
     size = flat.shape[1]

@@ -11,13 +11,12 @@ from aestan.storage.groups import APPROXIMATE
 from aestan.storage.record import Record
 
 _MAIN_VALUES = 8
-_CLEAR_GAIN = 1.5
 _ROUTINE = ("", "as asked", "no latent size is both right and faster")
 
 
 def verdict_line(record: Record) -> str:
     if not record.account.complete:
-        return f"INCOMPLETE: {record.draws} of {record.settings.draws} draws per chain."
+        return f"INCOMPLETE: {_how_far(record)}."
     if record.verdict.failures:
         return "FAILED: do not use these draws."
     if record.settings.approximate:
@@ -25,10 +24,16 @@ def verdict_line(record: Record) -> str:
     return "Passed, with warnings." if record.verdict.warnings else "Passed."
 
 
+def _how_far(record: Record) -> str:
+    if record.settings.ess:
+        return f"{record.draws} draws per chain, on the way to an ESS of {record.settings.ess}"
+    return f"{record.draws} of {record.settings.draws} draws per chain"
+
+
 def cautions(record: Record) -> list[str]:
     """All that must reach the user, the gravest first."""
     if not record.account.complete:
-        stop = f"The run stopped at {record.draws} of {record.settings.draws} draws per chain. "
+        stop = f"The run stopped at {_how_far(record)}. "
         first = [stop + "Continue it with `aestan resume`."]
     else:
         first = []
@@ -43,9 +48,9 @@ def facts(record: Record) -> dict[str, str]:
         "Method": _method(record),
         "Latent size": _latent_size(record),
         "Learned": _learned(record),
-        "Gain": _gain(record),
         "Draws": f"{settings.chains} chains x {record.draws}, seed {settings.seed}"
-        + f", one in {settings.thin} kept" * (settings.thin > 1),
+        + f", one in {settings.thin} kept" * (settings.thin > 1)
+        + f", for an ESS of {settings.ess}" * bool(settings.ess),
         "Engine": account.engine_description,
     }
     if verdict.acceptance is not None:
@@ -133,17 +138,3 @@ def _learned(record: Record) -> str:
     if kept < account.dimension:
         parts.append(f"{account.dimension - kept} directions are drawn exactly from the prior")
     return "; ".join(parts)
-
-
-def _gain(record: Record) -> str:
-    """In counts, since only `compare` has timed plain Stan."""
-    account, plan = record.account, record.plan
-    is_judged = account.complete and record.verdict.ess_bulk and not record.verdict.failures
-    if not is_judged or plan.stan_adapts or account.generated_from or record.settings.approximate:
-        return ""
-    steps, plain = float(record.stats["n_steps"].mean()) * plan.thin, account.plain_steps
-    saved = ["Stan's long warm-up was not needed"] * (record.settings.warmup is None)
-    if plain > _CLEAR_GAIN * steps:
-        rough = float(f"{plain:.1g}")
-        saved.insert(0, f"{steps:.0f} steps per draw, against roughly {rough:.0f} in plain Stan")
-    return "; ".join(saved)

@@ -1,0 +1,87 @@
+"""Where a failed run went wrong. A run that passed never comes here."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from aestan.common.arrays import Array
+from aestan.diagnostics import causes, modes
+from aestan.diagnostics.check import Verdict, divergence_counts
+from aestan.diagnostics.convergence import convergence
+from aestan.diagnostics.densities import Evaluation
+from aestan.diagnostics.gathering import gathering
+from aestan.diagnostics.geometry import evenly, geometry
+from aestan.diagnostics.places import Places
+from aestan.inputs.problem import Problem
+from aestan.output.labels import coordinate_names
+from aestan.sampling.target import Target
+from aestan.stan.columns import as_table
+from aestan.storage.record import Record
+
+_FEWEST_DRAWS = 50  # per chain
+_GRADIENTS = 400
+_POOR = 0.05  # effective draws per draw
+_FAR_APART = 1.2  # R-hat
+_SCALES = 4  # that are tried for a funnel
+
+
+def located(problem: Problem, record: Record, theta: Array, earlier: Verdict) -> list[str]:
+    """The causes of the record's failures, from its latest draws as (chains, draws, θ).
+
+    `earlier` is the verdict before those draws, which may have seen a mode that they cannot.
+    """
+    found = []
+    if theta.shape[1] >= _FEWEST_DRAWS and np.isfinite(theta).all():
+        places = Places(coordinate_names(record))
+        with np.errstate(all="ignore"):
+            found = Target(problem, theta.shape[2]).quickly(
+                lambda own: _causes(record, places, theta, own.probe)
+            )
+    if found or not set(earlier.failures) & set(modes.FAILURES):
+        return found
+    return [text for text in earlier.failures if text.startswith(causes.MODES)]
+
+
+def _causes(
+    record: Record, places: Places, theta: Array, evaluate: Callable[[Array], Evaluation]
+) -> list[str]:
+    if modes.MISSED_MODE in record.verdict.failures:
+        return _missed_mode(record, places, theta, evaluate)
+    mixing = convergence(theta)
+    slowness = np.nan_to_num(theta[..., 0].size / np.fmin(mixing.ess_bulk, mixing.ess_tail))
+    # In a short run R-hat is often high by chance, and a ridge or a funnel is then not at fault.
+    is_suspect = (slowness > 1 / _POOR) | (mixing.rhat > _FAR_APART)
+    if record.verdict.diverged_often:
+        found = gathering(*as_table(record.parameters), divergence_counts(record.stats))
+        if found and found.name in places.names:
+            is_suspect[at := places.names.index(found.name)] = True
+            slowness[at] = np.inf
+    elif not is_suspect.any():
+        return []
+    some = theta[:, evenly(theta.shape[1], max(_GRADIENTS // len(theta), 8))]
+    if len((shape := geometry(places, some, evaluate)).points) < _FEWEST_DRAWS:
+        return []
+    sizes = np.concatenate([np.full(len(own), len(own)) for own in places.variables.values()])
+    scales = np.lexsort((-slowness, sizes, ~is_suspect))[: min(_SCALES, is_suspect.sum())]
+    return [
+        *causes.runaways(shape),
+        *([*causes.separate_chains(places, theta)] or causes.narrows(shape, is_suspect, scales)),
+    ]
+
+
+def _missed_mode(
+    record: Record, places: Places, theta: Array, evaluate: Callable[[Array], Evaluation]
+) -> list[str]:
+    """How the draws differ from the highest place, cut off from them, that earlier chains saw."""
+    stays = record.state.reduction.decode(np.concatenate(record.state.stays))
+    density = partial(_density, evaluate)
+    if not len(apart := stays[modes.cut_off(stays, theta, density)[0]]):
+        return []
+    other, centre = apart[np.nanargmax(density(apart[:, 1])), 0], np.median(theta, axis=(0, 1))
+    gaps = np.nan_to_num(np.abs(other - centre) / theta.std(axis=(0, 1)))
+    return [*causes.two_modes(places, centre, other, gaps)]
+
+
+def _density(evaluate: Callable[[Array], Evaluation], points: Array) -> Array:
+    return evaluate(points)[0]
