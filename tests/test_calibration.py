@@ -14,7 +14,7 @@ from support import ROOT
 from benchmarks.calibration.catalogue import CYCLE, FAMILIES, generate, named
 from benchmarks.calibration.exact import Regression, covering, of_distribution, of_mixture
 from benchmarks.calibration.judge import worst_gap
-from benchmarks.calibration.pooling import pooled, tail_shares
+from benchmarks.calibration.pooling import moment_errors, pooled, tail_errors
 from benchmarks.calibration.runs import FLAGGED, RIGHT, UNFINISHED, WRONG, Runner
 
 NORMAL = of_distribution(stats.norm(np.zeros(3)))
@@ -141,8 +141,19 @@ def test_pooled_runs_show_a_thin_neck_that_no_one_run_does(kept, short):
     runs = rng.normal(size=(30, 4, 250, 1))
     runs = np.where((runs < exact["x"].low) & (rng.random(runs.shape) > kept), -2.3, runs)
     assert not any(worst_gap({"x": run}, exact).wrong for run in runs)
-    found = pooled(("family", tail_shares({"x": run}, exact)) for run in runs)
+    found = pooled(("family", tail_errors({"x": run}, exact)) for run in runs)
     assert [one.name for one in found if one.is_short] == short
+
+
+@pytest.mark.parametrize(
+    ("shift", "scale", "off"), [(0, 1, []), (0.04, 1, ["x, mean"]), (0, 0.97, ["x, SD"])]
+)
+def test_pooled_runs_show_a_small_bias_that_no_one_run_does(shift, scale, off):
+    exact = {"x": of_distribution(stats.norm())}
+    runs = np.random.default_rng(0).normal(shift, scale, size=(50, 4, 100, 1))
+    assert not any(worst_gap({"x": run}, exact).wrong for run in runs)
+    found = pooled(("family", moment_errors({"x": run}, exact)) for run in runs)
+    assert [one.name.removeprefix("family, ") for one in found if one.is_off] == off
 
 
 def test_stuck_chains_cannot_hide_behind_their_wide_errors():
@@ -174,8 +185,18 @@ def test_the_command_writes_problems_out_and_runs_one_alone(tmp_path):
     command("--write", tmp_path)
     assert (tmp_path / "2" / "model.stan").read_text() == generate(2).program
     assert json.loads((tmp_path / "2" / "data.json").read_text())["K"] == generate(2).data["K"]
-    row = next(r for r in command("--work", tmp_path).stdout.splitlines() if r.startswith("all"))
-    assert row.split() == ["all", "1", "1", "0", "0", "1", "0", "0", "0"]
+
+    def counts(*options):
+        rows = command("--work", tmp_path, *options).stdout.splitlines()
+        return next(row for row in rows if row.startswith("all")).split()[1:]
+
+    assert counts() == ["1", "1", "0", "0", "1", "0", "0", "0"]
+    assert counts("--ess", "400", "--alone") == ["1", "1", "0", "0", "0", "0", "0", "0"]
+    lengths = []
+    for path in (tmp_path / "aestan").glob("2-*.npz"):
+        with np.load(path) as draws:
+            lengths.append(draws[draws.files[0]].shape[1])
+    assert min(lengths) < max(lengths) == 1000
 
 
 @pytest.mark.parametrize("number", range(1, 49))

@@ -15,6 +15,7 @@ from benchmarks.calibration.catalogue import CYCLE, FAMILIES, generate, named
 from benchmarks.calibration.pooling import pooled
 from benchmarks.calibration.runs import (
     FLAGGED,
+    NOT_RUN,
     RIGHT,
     THIS_CHECKOUT,
     UNFINISHED,
@@ -46,11 +47,15 @@ def run_all(numbers: list[int], arguments: argparse.Namespace) -> Iterator[Resul
     idle = SimpleQueue[Runner]()
     for runner in runners:
         idle.put(runner)
+    # An older checkout has no such keyword.
+    options = {"method": arguments.method} | ({"ess": arguments.ess} if arguments.ess else {})
 
     def run(number: int) -> Result:
         problem, runner = generate(number), idle.get()
         try:
-            own = runner.aestan(problem, number, method=arguments.method)
+            own = runner.aestan(problem, number, **options)
+            if arguments.alone and own.verdict != WRONG:
+                return Result(number, own, Outcome([], NOT_RUN, 0))
             return Result(number, own, runner.stan(problem, number))
         finally:
             idle.put(runner)
@@ -97,6 +102,8 @@ def main() -> None:
     add("--write", type=Path, metavar="FOLDER", help="write the problems out, and run nothing")
     add("--checkout", type=Path, default=THIS_CHECKOUT, help="the folder that holds aestan/")
     add("--method", default="auto")
+    add("--ess", type=int, help="stop aestan's runs at this ESS")
+    add("--alone", action="store_true", help="run plain Stan only where aestan is wrong")
     add("--work", type=Path, default=Path("out/calibration"), help="for draws and the cache")
     add("--jobs", type=int, default=1)
     add("--limit", type=float, default=120, help="CPU seconds per run")
@@ -116,11 +123,15 @@ def main() -> None:
     own, stan = sum(r.own.seconds for r in results), sum(r.stan.seconds for r in results)
     print("", *table(results), f"CPU seconds: aestan {own:.0f}, plain Stan {stan:.0f}", sep="\n")
     print("", *lists(results), sep="\n")
-    tails = pooled((named(r.number)[0], r.own.tails) for r in results if r.own.verdict == RIGHT)
-    short = [one for one in tails if one.is_short]
+    passes = [(named(r.number)[0], r.own) for r in results if r.own.verdict == RIGHT]
+    tails = pooled((family, outcome.tails) for family, outcome in passes)
+    moments = pooled((family, outcome.moments) for family, outcome in passes)
+    short, off = [one for one in tails if one.is_short], [one for one in moments if one.is_off]
     print("", f"Pooled tails with too few draws: {len(short)} of {len(tails)}", *short, sep="\n")
-    print("The emptiest, as a share of the right count:", *tails[:3], sep="\n")
-    sys.exit(bool(short) or any(r.offends or r.own.verdict == UNFINISHED for r in results))
+    print("The emptiest, against the right count:", *tails[:3], sep="\n")
+    print("", f"Pooled means and SDs that are off: {len(off)} of {len(moments)}", *off, sep="\n")
+    print("The farthest, in SDs:", *sorted(moments, key=lambda one: -abs(one.bias))[:3], sep="\n")
+    sys.exit(bool(short or off) or any(r.offends or r.own.verdict == UNFINISHED for r in results))
 
 
 if __name__ == "__main__":

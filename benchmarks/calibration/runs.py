@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks.calibration.judge import Gap, worst_gap
-from benchmarks.calibration.pooling import tail_shares
+from benchmarks.calibration.pooling import moment_errors, tail_errors
 from benchmarks.calibration.problem import Problem, as_json
 
 RIGHT, FLAGGED, WRONG, UNFINISHED = "right", "flagged", "wrong in silence", "unfinished"
+NOT_RUN = "not run"
 THIS_CHECKOUT = Path(__file__).resolve().parents[2]
 _SCRIPT = Path(__file__).with_name("worker.py")
 
@@ -28,18 +29,21 @@ class Outcome:
     told: list[str]  # warnings, failures and errors
     how: str
     seconds: float  # of CPU
-    gap: Gap | None  # None without draws
-    tails: dict[str, float]  # the share of its draws in each
+    gap: Gap | None = None  # None without draws
+    tails: dict[str, float] = field(default_factory=dict)  # errors, to be pooled
+    moments: dict[str, float] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
-        if self.how == UNFINISHED:
-            return UNFINISHED
+        if self.how in (UNFINISHED, NOT_RUN):
+            return self.how
         if self.told or self.gap is None:
             return FLAGGED
         return WRONG if self.gap.wrong else RIGHT
 
     def __str__(self) -> str:
+        if self.how == NOT_RUN:
+            return NOT_RUN
         reason = self.told[0].splitlines()[0][:100] if self.told else self.gap and self.gap.text
         return f"{self.verdict} ({self.how}, {self.seconds:.1f} s): {reason}"
 
@@ -117,9 +121,11 @@ def _job(problem: Problem, program: str, seed: int) -> dict[str, Any]:
 
 
 def _outcome(answer: Mapping[str, Any], output: Path, problem: Problem) -> Outcome:
-    gap, tails = None, {}
-    if output.exists():
-        with np.load(output) as draws:
-            exact = {label: quantity.exact for label, quantity in problem.quantities.items()}
-            gap, tails = worst_gap(draws, exact), tail_shares(draws, exact)
-    return Outcome(answer["told"], answer["how"], answer["seconds"], gap, tails)
+    told = answer["told"], answer["how"], answer["seconds"]
+    if not output.exists():
+        return Outcome(*told)
+    exact = {label: quantity.exact for label, quantity in problem.quantities.items()}
+    with np.load(output) as stored:
+        draws = dict(stored)
+    errors = tail_errors(draws, exact), moment_errors(draws, exact)
+    return Outcome(*told, worst_gap(draws, exact), *errors)

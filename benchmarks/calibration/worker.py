@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 CHAINS = 4
-Run = tuple[dict[str, Any], list[str], str]  # draws by variable, warnings, and what ran
+Run = tuple[
+    dict[str, Any], list[str], str
+]  # (chains, draws, ...) by variable, warnings, and what ran
 
 
 def with_aestan(job: dict[str, Any], model: Path) -> Run:
@@ -26,7 +28,10 @@ def with_aestan(job: dict[str, Any], model: Path) -> Run:
     options = job["options"] | ({"inits": job["inits"]} if job["inits"] else {})
     fit = aestan.fit(model, job["data"], engine="embedded", seed=job["seed"], quiet=True, **options)
     told = fit.warnings or ["The check failed."] * (not fit.ok)
-    return fit.stan_variables(), told, f"{fit.method} {fit.latent}"
+    by_chain = {
+        name: np.stack(np.split(values, CHAINS)) for name, values in fit.stan_variables().items()
+    }
+    return by_chain, told, f"{fit.method} {fit.latent}"
 
 
 def with_stan(job: dict[str, Any], model: Path) -> Run:
@@ -63,7 +68,7 @@ def answer(job: dict[str, Any]) -> dict[str, Any]:
         judged = {}
         for label, (name, columns, combinations) in job["quantities"].items():
             values = variables[name]
-            values = values.reshape(CHAINS, 1000, -1)
+            values = values.reshape(*values.shape[:2], -1)
             judged[label] = (
                 values @ np.array(combinations).T if combinations else values[..., :columns]
             )
