@@ -41,7 +41,9 @@ def test_a_fit_whose_chains_turn_back_early_names_the_scale(monkeypatch):
         return block
 
     monkeypatch.setattr(Drawer, "_draw", turned_back)
-    assert any("a tail of tau that no draw reached" in w for w in fitted(program, data).warnings)
+    missed = fitted(program, data)
+    for result in (missed, aestan.resume(missed, draws=1010)):  # a few more draws mend nothing
+        assert sum("a tail of tau that no draw reached" in text for text in result.warnings) == 1
 
 
 def fitted(program, data):

@@ -51,7 +51,7 @@ def corrected(job: Job, drawer: Drawer, record: Record) -> Corrected:
         if drawer.plan.corrected:
             drawer.target.base.verify(drawer.target.reduction.encode(_spots(theta)))
         apart_in_z = modes.chains_disagree(z)
-        unreached = _unreached(drawer, z, theta) if not record.draws else np.zeros(0, int)
+        unreached = _unreached(drawer, z, theta)
         del z  # as large as the outputs
         return Corrected(
             theta,
@@ -80,6 +80,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
         # More draws do not mend these.
         verdict.failures += [text for text in record.verdict.failures if text in modes.FAILURES]
         verdict.warnings += [text for text in record.verdict.warnings if text == modes.LOWER_MODE]
+        missed = tails.UNREACHED.partition("{}")[0]
+        verdict.warnings += [text for text in record.verdict.warnings if text.startswith(missed)]
         if latest and not job.settings.approximate:
             u = record.state.reduction.encode(latest.theta)
             if not verdict.failures and (
@@ -94,7 +96,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             if is_whole and not verdict.failures:
                 whole = replace(record, variables=variables)
                 verdict.warnings += _seen_along_lines(job, whole, latest.theta)
-                verdict.warnings += _naming(tails.UNREACHED, whole, latest.unreached)
+                found = _naming(tails.UNREACHED, whole, latest.unreached)
+                verdict.warnings += [text for text in found if text not in verdict.warnings]
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)
             stays = (*stays, modes.stays(u))

@@ -45,7 +45,7 @@ def with_presamples(
     record: Record, target: Target, pre: Presampled, stays: Sequence[Array]
 ) -> Record:
     """And with their prediction for plain Stan, which outlives them."""
-    transitions = record.settings.chains * (STAN_WARMUP + record.settings.transitions)
+    transitions = record.settings.chains * (STAN_WARMUP + record.settings.expected_transitions)
     steps = pre.plain_seconds / (transitions * cost.gradient_seconds(target.unreduced()))
     account = replace(record.account, plain_steps=float(steps) if np.isfinite(steps) else 0.0)
     return replace(record, account=account).at(presampled=pre, stays=tuple(stays))
