@@ -106,11 +106,11 @@ def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer,
         if job.client is not None:
             from aestan.engines.cluster import ClusterSampler, Shipment
 
-            program, problem = loaded.program, job.problem
+            program, engine, seed = loaded.program, job.problem.engine, job.problem.seed
             shipment = Shipment(
-                problem.engine.name, program.source, program.is_emitted, loaded.data, problem.seed
+                engine.name, program.source, program.is_emitted, loaded.data, seed, engine.threads
             )
-            sampler = ClusterSampler(job.client, shipment, problem.engine.rejections)
+            sampler = ClusterSampler(job.client, shipment, engine.rejections)
     return kind(plan, own, loaded, sampler, job.settings), z
 
 
