@@ -92,6 +92,16 @@ def test_it_shows_what_is_asked_for(fit, page):
         page(fit, "scal")
 
 
+def test_failed_draws_of_a_quantity_are_left_out_of_its_row_and_interval(fit, page):
+    record = deepcopy(fit._record)
+    effect = record.variables["effect"]
+    effect[:, ::7] = np.nan
+    text = page(aestan.Fit(record, None), "effect")
+    median = rows(text, "The posterior")["effect[1,1]"][4]
+    assert float(median) == pytest.approx(np.nanmedian(effect[..., 0, 0]), abs=0.01)
+    assert re.search('class="outer" d="(.*?)"', text)[1].count("M") == 4
+
+
 def test_the_predictive_check_finds_what_the_model_misses(fit, page):
     table = rows(page(aestan.load(fit._path)), "y_rep against y")
     assert table["SD"][-1] == "100.0%"
@@ -159,6 +169,7 @@ def test_pairs_find_a_neck_and_a_ridge_among_many():
     table[..., 8] = -table[..., 7]  # tied to it, within one variable
     diverged = table[..., 7] < -2.2
     assert divergent_pairs(table, [7, 2, 51], diverged)[0] in ((7, 50), (8, 50))
+    assert divergent_pairs(table, [7, 2, 51], diverged, named=3)[0][0] == 3
     assert slow_pairs(table, np.where(np.arange(60) == 7, 5.0, 500)) == [(7, 8)]
     assert slow_pairs(table, np.where(np.arange(60) == 3, 5.0, 500)) == []
 
@@ -166,6 +177,7 @@ def test_pairs_find_a_neck_and_a_ridge_among_many():
 def test_each_divergence_is_marked_and_a_warned_fit_is_not_green(fit, page):
     record = deepcopy(fit._record)
     scale = record.variables["scale"][..., 1]
+    record.stats.pop("n_divergent", None)
     record.stats["diverging"] = scale >= np.sort(scale, axis=None)[-9]
     record.verdict.failures, record.verdict.warnings = [], ["Try `<b>`."]
     text = page(aestan.Fit(record, None))

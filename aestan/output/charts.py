@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from aestan.common.arrays import Array
-from aestan.output.estimates import rounded
+from aestan.output.estimates import quantiles, rounded
 
 _WIDTH, _HEIGHT, _ROW = 360, 130, 13
 _MOST_POINTS, _BINS, _LONGEST_LABEL = 400, 30, 13
@@ -96,8 +96,7 @@ def densities(chains: Array) -> Chart | None:
 
 def intervals(labels: Sequence[str], draws: Array) -> Chart | None:
     """For each column, the median within its 50% and 90% intervals."""
-    with np.errstate(all="ignore"):
-        ends = np.quantile(draws.astype(float), (0.05, 0.95, 0.25, 0.75, 0.5, 0.5), axis=0)
+    ends = quantiles(draws.astype(float), (0.05, 0.95, 0.25, 0.75, 0.5, 0.5))
     if not (usable := np.isfinite(ends).all(axis=0)).any():
         return None
     x, downs = _Axis(ends[:, usable], _WIDTH), _ROW * (np.arange(len(labels)) + 0.5)

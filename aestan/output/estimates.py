@@ -19,14 +19,37 @@ _LESSER = ("MCSE", "ESS_tail")
 
 
 def statistics(table: Array) -> dict[str, Array]:
-    """Of each column of (chain, draw, column), under cmdstanpy's names."""
-    flat, found = np.concatenate(table).astype(float), convergence(table)
+    """Of each column of (chain, draw, column) without its NaN, under cmdstanpy's names."""
+    found, is_nan = _statistics(table, np.concatenate(table)), np.isnan(table)
+    alike = dict[bytes, list[int]]()  # a rejection leaves NaN in many columns at once
+    for column in np.flatnonzero(is_nan.any(axis=(0, 1)) & ~is_nan.all(axis=(0, 1))):
+        alike.setdefault(is_nan[..., column].tobytes(), []).append(int(column))
+    for columns in alike.values():
+        chains = [chain[~np.isnan(chain[:, 0])] for chain in table[..., columns]]
+        even = np.stack([chain[: min(map(len, chains))] for chain in chains])
+        for head, values in _statistics(even, np.concatenate(chains)).items():
+            found[head][columns] = values
+    return found
+
+
+def _statistics(table: Array, flat: Array) -> dict[str, Array]:
+    """`flat` has all the draws, and `table` as many as make chains of one length."""
+    flat, found = flat.astype(float), convergence(table)
     with np.errstate(all="ignore"):
         sd = flat.std(axis=0, ddof=min(1, len(flat) - 1))
         columns = {"Mean": flat.mean(axis=0), "MCSE": sd / np.sqrt(ess_mean(table)), "StdDev": sd}
-        quantiles = np.quantile(flat, (0.05, 0.5, 0.95), axis=0)
-    columns |= zip(("5%", "50%", "95%"), quantiles, strict=True)
+    columns |= zip(("5%", "50%", "95%"), quantiles(flat, (0.05, 0.5, 0.95)), strict=True)
     return columns | {"ESS_bulk": found.ess_bulk, "ESS_tail": found.ess_tail, "R_hat": found.rhat}
+
+
+def quantiles(flat: Array, shares: Sequence[float] | Array) -> Array:
+    """Of each column without its NaN. NumPy's own way is slow, so only such columns take it."""
+    is_nan = np.isnan(flat)
+    with np.errstate(all="ignore"):
+        found = np.quantile(flat, shares, axis=0)
+        if (partly := is_nan.any(axis=0) & ~is_nan.all(axis=0)).any():
+            found[:, partly] = np.nanquantile(flat[:, partly], shares, axis=0)
+    return np.asarray(found)
 
 
 def main_values(record: Record, count: int) -> dict[str, Array]:

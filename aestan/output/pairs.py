@@ -12,10 +12,13 @@ _CLEAR = 2.0  # standard errors, beyond what the best of so many values reaches 
 _RELATED = 0.5  # a correlation
 
 
-def divergent_pairs(table: Array, sizes: Sequence[int], diverged: Array) -> list[tuple[int, int]]:
+def divergent_pairs(
+    table: Array, sizes: Sequence[int], diverged: Array, named: int | None = None
+) -> list[tuple[int, int]]:
     """Columns of (chain, draw, column), which holds variables of these `sizes` in turn.
 
     The first of a pair has the divergences farthest to one side, and the second follows it most.
+    The column that the verdict `named` leads.
     """
     flat, count = np.concatenate(table), int(diverged.sum())
     ranks = flat.argsort(axis=0).argsort(axis=0)[diverged.ravel()]
@@ -24,6 +27,8 @@ def divergent_pairs(table: Array, sizes: Sequence[int], diverged: Array) -> list
     shift = np.abs(np.log(shares / (1 - shares)).mean(axis=0)) * np.sqrt(3 * count) / np.pi
     chance = np.sqrt(2 * np.log(np.repeat(sizes, sizes)))
     score = np.where(np.ptp(flat, axis=0) > 0, shift - chance, -np.inf)
+    if named is not None:
+        score[named] = np.inf
     variable = np.repeat(np.arange(len(sizes)), sizes)
     leaders = _best_of_each(score, variable)[:_LEADERS]
     leaders = leaders[:1] + [at for at in leaders[1:] if score[at] > _CLEAR]

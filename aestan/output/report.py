@@ -13,6 +13,7 @@ from aestan.common.errors import AestanError
 from aestan.common.templates import render
 from aestan.diagnostics import check
 from aestan.diagnostics.convergence import Convergence, convergence
+from aestan.diagnostics.gathering import gathering
 from aestan.output import charts, estimates
 from aestan.output.charts import Figures, captioned
 from aestan.output.fitted_data import fitted_data
@@ -60,6 +61,7 @@ def report_html(
     main = tabled(shown, _CHOSEN if vars else _ESTIMATES, new_first=bool(account.generated_from))
     arrays = [one for one in shown if len(one.places) > 1]
     lone = {one.name for one in shown if len(one.places) == 1}
+    kept = {one.name for one in shown}
     dense = sorted(main, key=lambda name: name.partition("[")[0] not in lone and name not in lone)
     program = record.program or record.source
     return render(
@@ -71,14 +73,14 @@ def report_html(
         account=account,
         estimates=estimates.rows(main, layout) if main else [],
         values=sum(values[0, 0].size for values in record.shown.values()),
-        left_out=[name for name in record.shown if name not in {one.name for one in shown}],
+        left_out=[] if vars else [name for name in record.shown if name not in kept],
         intervals=_intervals(arrays if vars else arrays[:_FORESTS], layout),
         densities=captioned(
             (labelled(name, layout), charts.densities(main[name][:_TRACED_CHAINS]))
             for name in dense[: max(_DENSITIES, len(lone) if vars else 0)]
         ),
         checks=model_checks(record, data),
-        diverged=int(np.sum(record.stats.get("diverging", 0))),
+        has_diverged=_has_diverged(record),
         pairs=_pairs(record, names, table, found),
         mixing=_mixing(found, len(table)),
         traces=_traces(names, table, found),
@@ -102,14 +104,22 @@ def _intervals(shown: list[Highlight], layout: Layout) -> Figures:
     return captioned(figures)
 
 
+def _has_diverged(record: Record) -> bool:
+    return bool(record.stats and check.divergence_counts(record.stats).any())
+
+
 def _pairs(record: Record, names: list[str], table: Array, found: Convergence) -> Figures:
     """Where the divergences are, or else how the chains of a failed run lie."""
-    diverged = record.stats.get("diverging")
+    diverged: Array | None
     if not record.parameters:
         return []
-    if diverged is not None and diverged.any():
-        sizes = [values[0, 0].size for values in record.parameters.values()]
-        chosen = divergent_pairs(table, sizes, diverged)
+    if _has_diverged(record):
+        counts = check.divergence_counts(record.stats)
+        sizes, diverged = [own[0, 0].size for own in record.parameters.values()], counts > 0
+        numbered = as_table(record.parameters)[0]
+        region = gathering(numbered, table, counts)
+        named = numbered.index(region.name) if region else None
+        chosen = divergent_pairs(table, sizes, diverged, named)
     else:
         diverged, table = None, table[:_TRACED_CHAINS]
         chosen = slow_pairs(table, found.ess_bulk) if record.verdict.failures else []
