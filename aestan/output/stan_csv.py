@@ -39,12 +39,7 @@ _LANDMARKS = re.compile(
 
 def stan_csv_files(record: Record, program: Program, stem: str = "draws") -> dict[str, str]:
     """The contents of `STEM_N.csv` and the JSON files beside it, by file name."""
-    columns = {stan: record.stats[own] for own, stan in STAN_STATS.items() if record.stats}
-    columns = columns or dict.fromkeys(
-        ("lp__", "accept_stat__"), np.zeros((record.settings.chains, record.draws))
-    )
-    for found in program.declarations(*OUTPUT_BLOCKS):
-        columns |= _columns(record.variables, found.name, found.name, found.type, ())
+    columns = stan_columns(record, program)
     outcome = _outcome(record)
     files = {}
     for chain in range(record.settings.chains):
@@ -63,6 +58,17 @@ def stan_csv_files(record: Record, program: Program, stem: str = "draws") -> dic
         if metric:
             files[f"{name}_metric.json"] = json.dumps(metric) + "\n"
     return files
+
+
+def stan_columns(record: Record, program: Program) -> dict[str, Array]:
+    """Each as (chain, draw), under its name in the file."""
+    columns = {stan: record.stats[own] for own, stan in STAN_STATS.items() if record.stats}
+    columns = columns or dict.fromkeys(
+        ("lp__", "accept_stat__"), np.zeros((record.settings.chains, record.draws))
+    )
+    for found in program.declarations(*OUTPUT_BLOCKS):
+        columns |= _columns(record.variables, found.name, found.name, found.type, ())
+    return columns
 
 
 def _columns(
