@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 from aestan.common.errors import AestanError, AestanWarning, InputError
 
 if TYPE_CHECKING:
+    from aestan.compat.model import CmdStanModel
+    from aestan.compat.results import CmdStanGQ, CmdStanMCMC
     from aestan.output.result import Fit, load
     from aestan.pipeline.comparison import Comparison, compare
     from aestan.pipeline.fitting import fit
@@ -20,6 +22,9 @@ __version__ = "0.1.0"
 __all__ = [
     "AestanError",
     "AestanWarning",
+    "CmdStanGQ",
+    "CmdStanMCMC",
+    "CmdStanModel",
     "Comparison",
     "Fit",
     "InputError",
@@ -32,6 +37,9 @@ __all__ = [
 
 # Imported on first use, so that `aestan --help` answers at once.
 _HOMES = {
+    "CmdStanGQ": "compat.results",
+    "CmdStanMCMC": "compat.results",
+    "CmdStanModel": "compat.model",
     "Comparison": "pipeline.comparison",
     "compare": "pipeline.comparison",
     "Fit": "output.result",
@@ -40,9 +48,18 @@ _HOMES = {
     "generate_quantities": "pipeline.generation",
     "resume": "pipeline.resumption",
 }
+# CmdStanPy's own names, which scripts import on the line of `CmdStanModel`.
+_LENT = (
+    *("cmdstan_path", "cmdstan_version", "set_cmdstan_path", "install_cmdstan"),
+    *("disable_logging", "enable_logging", "from_csv", "from_output_files", "write_stan_json"),
+    *("compile_stan_file", "format_stan_file", "rebuild_cmdstan", "set_make_env", "show_versions"),
+    *("CmdStanLaplace", "CmdStanMLE", "CmdStanPathfinder", "CmdStanVB"),
+)
 
 
 def __getattr__(name: str) -> Any:
+    if name in _LENT:
+        return getattr(import_module("cmdstanpy"), name)
     if name not in _HOMES:
         raise AttributeError(f"module 'aestan' has no attribute {name!r}")
     return getattr(import_module(f"aestan.{_HOMES[name]}"), name)

@@ -1,0 +1,85 @@
+"""What a CmdStanPy script is told: notes, verdicts and errors, under CmdStanPy's names."""
+
+import logging
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from aestan.common.errors import AestanError, InputError
+from aestan.common.warning import wording
+from aestan.output.result import Fit
+from aestan.output.summary import verdict_line
+
+_OPTION = re.compile(r"`aestan resume --draws`|(?<![\w/.-])--([a-z][a-z-]*)")
+_RENAMED = {
+    "cores": "parallel_chains",
+    "draws": "iter_sampling",
+    "max-depth": "max_treedepth",
+    "var": "vars",
+}
+_SAME = "adapt-delta chains data engine ess inits latent like method seed thin threads-per-chain"
+_KEYWORDS = {name: name.replace("-", "_") for name in _SAME.split()} | _RENAMED
+
+_noted: set[str] = set()
+
+
+class RunFailed(AestanError, RuntimeError):
+    """Scripts catch a RuntimeError, which CmdStanPy raises for whatever stops Stan."""
+
+
+class RunRefused(RunFailed, InputError):
+    """CmdStanPy takes bad data for a RuntimeError, and a bad argument for a ValueError."""
+
+
+class Unsupported(AestanError, NotImplementedError):
+    """The message says what to use."""
+
+
+def reworded(text: str) -> str:
+    """With the command's options as the keywords of `sample`."""
+
+    def keyword(found: re.Match[str]) -> str:
+        if not found[1]:
+            return "a larger `iter_sampling`"
+        return f"`{_KEYWORDS[found[1]]}`" if found[1] in _KEYWORDS else found[0]
+
+    return _OPTION.sub(keyword, text)
+
+
+@contextmanager
+def as_cmdstanpy() -> Iterator[None]:
+    """Warnings and errors get its keywords, and errors its types."""
+    token = wording.set(reworded)
+    try:
+        yield
+    except AestanError as error:
+        if isinstance(error, RunFailed | Unsupported | TypeError):
+            raise
+        kind = RunRefused if isinstance(error, InputError) else RunFailed
+        raise kind(reworded(str(error))) from None
+    finally:
+        wording.reset(token)
+
+
+def note(text: str) -> None:
+    """Once in a process. It is no warning, since the draws are as good as ever."""
+    if text not in _noted:
+        _noted.add(text)
+        logging.getLogger("aestan").warning("Note: %s", text)
+
+
+def note_ignored(reasons: Mapping[str, str]) -> None:
+    """One line for each reason, and no argument twice in a process."""
+    fresh = {name: why for name, why in reasons.items() if name not in _noted}
+    _noted.update(fresh)
+    for why in dict.fromkeys(fresh.values()):
+        names = ", ".join(f"`{name}`" for name in fresh if fresh[name] == why)
+        note(f"aestan ignores {names}: {why}.")
+
+
+def say_if_unusable(fit: Fit, model: str) -> None:
+    """Beside the warnings, since many scripts filter those out and none checks `ok`."""
+    if not fit.ok or fit.approximate:
+        cause = reworded(fit.warnings[0])
+        print(f"aestan, on {model}: {verdict_line(fit._record)} {cause}", file=sys.stderr)
