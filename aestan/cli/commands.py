@@ -181,11 +181,12 @@ def summary(file: str, names: tuple[str, ...], everything: bool) -> int:
 @cli.command()
 @click.argument("file")
 @option("--output", metavar="FILE.html", help="[default: FILE with .html]")
-def report(file: str, output: str | None) -> int:
+@option("--var", "names", multiple=True, help="A variable or value to show. May be repeated.")
+def report(file: str, output: str | None, names: tuple[str, ...]) -> int:
     """Write one self-contained HTML page about a saved fit."""
     result = aestan.load(file)
     path = Path(file).with_suffix(".html") if output is None else Path(output)
-    result.report(path)
+    result.report(path, names or None)
     click.echo(path)
     _warn(result)
     return DONE

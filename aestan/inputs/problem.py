@@ -15,7 +15,7 @@ from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.common.settings import Settings
 from aestan.engines.base import ATTEMPTS, Engine, Model, ProgramError
-from aestan.engines.choice import choose_engine
+from aestan.engines.choice import choose_engine, useful_threads
 from aestan.engines.constants import Constants
 from aestan.engines.embedded import check_syntax
 from aestan.engines.messages import NoStart
@@ -85,7 +85,8 @@ def load_problem(
     columns = _count(program.declarations(*OUTPUT_BLOCKS), constants)
     limits.check_model_size(program.source.name, parameters, columns)
 
-    engine = choose_engine("embedded" if settings.method == "ae-hmc" else settings.engine, notes)
+    name = "embedded" if settings.method == "ae-hmc" else settings.engine
+    engine = choose_engine(name, notes, useful_threads(program, settings.threads_per_chain, notes))
     payload = Payload(origin).plus(values)
     model = engine.load(program, payload, settings.seed)
     return Problem(

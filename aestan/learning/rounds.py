@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from aestan.autoencoder.misfit import Coordinates, Presamples
+from aestan.common import progress
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.convergence import plain_rhat
@@ -93,6 +94,7 @@ class Rounds:
     def run(
         self, coordinates: Coordinates, later: Stack, walk: Walk, total: int, depth: int
     ) -> Round:
+        progress.doing("Testing the coordinates in a short run")
         target, delta = self.target, self.settings.adapt_delta
         stack, scale = stack_and_scale(coordinates, later)
         stack = target.turned(stack, target.dimension)

@@ -63,7 +63,7 @@ def built(problem: Problem, starts: Array, notes: list[str]) -> Problem:
             f"({str(error).splitlines()[-2].strip():.200}). "
             "--engine cmdstan tries again, and shows the details."
         )
-        embedded = choose_engine("embedded", notes)
+        embedded = choose_engine("embedded", notes, engine.threads)
         own = embedded.load(problem.program, problem.payload, problem.seed)
         return replace(problem, engine=embedded, model=own)
     if not (twin := model.twin):

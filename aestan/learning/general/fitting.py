@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from aestan.common import progress
 from aestan.common.arrays import Array
 from aestan.layers import Triangular
 from aestan.layers.layer import PER_VALUE
@@ -39,6 +40,7 @@ class Fitter:
     def layer(self, marginal: Marginal, batches: int, drawn: Array | None) -> Triangular:
         """Given any draws of t. `is_done` then tells whether it predicted new points, or more
         would be too dear."""
+        progress.doing("Fitting coordinates to the curvature")
         fit = interpolated(
             self._structure, marginal, self._found, int(self._misfit > 0), self._thrift
         )

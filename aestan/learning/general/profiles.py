@@ -8,6 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from aestan.common import progress
 from aestan.common.arrays import Array
 from aestan.layers.marginal import Marginal
 from aestan.learning import limits
@@ -34,6 +35,7 @@ def find_peak(structure: Structure, starts: Array) -> Peak | None:
     None also where the heights are mostly noise, as when x is far from log-concave.
     """
     shared, stride, reach = structure.shared, structure.stride, structure.sd
+    progress.doing("Finding the peak of the shared parameters")
     tried, peak = conditionals(structure, starts), None
     here, leans = tried.highest, unit_rows(starts.shape[1], shared)
     for _ in range(_SEARCHES if np.isfinite(here.heights[0]) else 0):
@@ -114,6 +116,7 @@ def centre_of(structure: Structure, draws: Array) -> Peak | None:
 
 def profiled(structure: Structure, peak: Peak) -> tuple[Marginal, Conditionals]:
     """The layer that makes t nearly standard normal, and the points on the way."""
+    progress.doing("Following the shared parameters' tails")
     count, top = len(structure.shared), peak.at.heights[0]
     axes, sides = np.tile(np.arange(count), 2), np.repeat([1.0, -1.0], count)
     conditional_sd = peak.precision.diagonal() ** -0.5

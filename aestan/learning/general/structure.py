@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from aestan.common import progress
 from aestan.common.arrays import Array, generator
 from aestan.learning import limits
 from aestan.learning.general.hessians import Hessians, hessians_of
@@ -34,6 +35,7 @@ def find_structure(
 
     `known` are values that set it elsewhere.
     """
+    progress.doing("Probing which parameters set the curvature")
     size, every = len(point), np.arange(len(point))
     if len(variables) < 2:
         return None

@@ -108,7 +108,9 @@ def _receiving(program: Program, call: Node, varying: set[str]) -> Iterator[str]
     for given in call.children:  # a solver may call the function that it is handed with anything
         if given.kind == "name":
             for form in program.functions.get(given.text.replace("_lup", "_lp"), []):
-                yield from form.arguments
+                # But a slice's bounds are known, and a guard on them would cost the threads.
+                is_sum = stem in ("reduce_sum", "reduce_sum_static")
+                yield from (form.arguments[:1] + form.arguments[3:] if is_sum else form.arguments)
 
 
 def is_decided_late(statement: Node, varying: set[str]) -> bool:
