@@ -1,93 +1,77 @@
-"""`threads_per_chain` reaches `reduce_sum` on both engines, or the fit says that it does not."""
+"""Fits on any thread and after any fork. Each has its own interpreter, which may crash."""
 
-import os
-from pathlib import Path
+import subprocess
+import sys
 
 import numpy as np
 import pytest
-from support import chains, matches, told
+from support import loaded
 
+from aestan.engines import stanli_model
+
+# This gradient needs Stan's autodiff tape, which stanli gives to one thread only.
+MODEL = "parameters { cholesky_factor_corr[2] L; } model { L ~ lkj_corr_cholesky(2); }"
+PRELUDE = """
+import os, sys, threading, warnings
+warnings.simplefilter("ignore")
 import aestan
-from aestan.common.arrays import at_most, cores
-from aestan.common.settings import Settings
-from aestan.engines import cmdstan_build
-from aestan.engines.base import ChainDied, Nuts
-from aestan.engines.processes import Finished
-from aestan.inputs.problem import load_problem, read_program
 
-pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
+def fit():
+    found = aestan.fit(sys.argv[1], seed=1, chains=1, draws=100, engine="embedded", quiet=True)
+    print(found.stan_variable("L")[:, 1, 0].tolist(), flush=True)
 
-# A loop over the slice, as brms writes one.
-MODEL = """
-functions {
-  real part(array[] int rows, int start, int end, data vector y, data array[] int g, vector a) {
-    int n = end - start + 1;
-    vector[n] mu = rep_vector(0.0, n);
-    mu += 1;
-    for (i in 1:n) { int row = i + start - 1; mu[i] += a[g[row]]; }
-    return normal_lpdf(y[start:end] | mu, 1);
-  }
-}
-data { int N; array[N] int g; vector[N] y; }
-parameters { vector[2] a; }
-model { target += reduce_sum(part, g, 1, y, g, a); }"""
+def on_thread(work):
+    thread = threading.Thread(target=work)
+    thread.start()
+    thread.join()
+
+def forked(work):
+    if not os.fork():
+        work()
+        os._exit(0)
+    os.wait()
+"""
 
 
-def data(rows):
-    return {
-        "N": rows,
-        "g": 1 + np.arange(rows) % 2,
-        "y": np.random.default_rng(0).normal(size=rows),
-    }
+@pytest.mark.parametrize(
+    ("steps", "fits"),
+    [
+        ("on_thread(lambda: __import__('stanli')); fit(); on_thread(fit)", 2),
+        ("fit(); on_thread(lambda: forked(fit)); forked(fit)", 3),
+        ("on_thread(fit); forked(lambda: on_thread(fit)); on_thread(lambda: forked(fit))", 3),
+    ],
+    ids=["imported on another thread", "fork from a thread", "thread in a forked child"],
+)
+def test_the_same_draws_come_on_any_thread_and_after_a_fork(write, steps, fits):
+    command = [sys.executable, "-c", PRELUDE + steps, write(MODEL)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
+    lines = done.stdout.splitlines()
+    assert len(lines) == fits, done.stderr
+    assert len(set(lines)) == 1
 
 
-def means(rows):
-    return data(rows)["y"].reshape(-1, 2).mean(axis=0) - 1
+def test_values_do_not_depend_on_the_cores(write, monkeypatch):
+    model = write("""functions { vector slope(real t, vector x, real k) { return -k * x; } }
+    parameters { cholesky_factor_corr[3] L; real<lower=0> k; }
+    model { L ~ lkj_corr_cholesky(2); k ~ gamma(2, 1); if (k > 5) reject("far"); }
+    generated quantities {
+      real left = ode_bdf(slope, [1.0]', 0, {1.0}, k)[1, 1];
+      real noise = normal_rng(0, 1);
+    }""")
+    points = np.random.default_rng(0).uniform(-1, 1, size=(1600, 4))
+    points[-1, -1] = 3
+    monkeypatch.setattr(stanli_model, "_SLOW_ROW", 0)
+    monkeypatch.setattr(stanli_model, "_SPREAD_SECONDS", -np.inf)
 
+    def results(cores):
+        monkeypatch.setattr(stanli_model, "cores", lambda: cores)
+        found = loaded(model)[0].model
+        values = found.outputs(points, 0)[1]
+        return values, *found.log_density(points), found.log_density(points, gradients=False)[0]
 
-def problem(rows, engine, notes):
-    settings = Settings(1, engine=engine, threads_per_chain=2)
-    return load_problem(read_program(MODEL), data(rows), settings, notes)
-
-
-def test_the_embedded_engine_splits_a_large_sum_and_the_cores_change_no_draw(monkeypatch):
-    monkeypatch.setattr("aestan.engines.fast_mode.may_repeat_rows", lambda _: False)
-    rows, notes = 40_000, []
-    model, mean = problem(rows, "embedded", notes).model, means(rows)
-    starts = np.tile(mean, (2, 1)), np.full((2, 2), 2 / rows)
-    points = model.sample(*starts, Nuts(400, 1)).points
-    assert (model._fast.threads, notes) == (2, [])
-    assert matches(points, mean, np.sqrt(2 / rows))
-    assert not matches(points, mean, np.sqrt(8 / rows))
-    with at_most(1):
-        np.testing.assert_array_equal(model.sample(*starts, Nuts(20, 1)).points, points[:, :20])
-
-
-def test_a_fit_says_why_its_chains_had_one_thread():
-    small = aestan.fit(MODEL, data(10), threads_per_chain=2, engine="embedded", seed=1)
-    assert told(small).count("splits only a reduce_sum that is large") == 1
-    assert matches(chains(small, "a"), means(10), np.sqrt(2 / 10))
-    plain = "parameters { real a; } model { a ~ std_normal(); }"
-    assert "calls neither reduce_sum" in told(aestan.fit(plain, threads_per_chain=2, draws=50))
-
-
-@pytest.mark.skipif(os.name != "posix", reason="a shell script stands in for the program")
-def test_cmdstan_is_built_and_run_with_threads(cmdstan, monkeypatch, tmp_path):
-    """A real build with threads would compile Stan's headers again, for minutes."""
-    log, run_all = tmp_path / "log", cmdstan_build.run_all
-
-    def compiled(commands, environment=None):
-        if not commands[0][-1].endswith(".stan"):
-            return run_all(commands)
-        said = f"{environment.get('STAN_THREADS')} $STAN_NUM_THREADS"
-        program = Path(commands[0][-1]).with_suffix("")
-        program.write_text(f'#!/bin/sh\n[ "$1" = info ] || {{ echo "{said}" >>"{log}"; exit 1; }}')
-        program.chmod(0o700)
-        return [Finished(0, "")]
-
-    monkeypatch.setenv("AESTAN_CACHE", str(tmp_path))
-    monkeypatch.setattr(cmdstan_build, "run_all", compiled)
-    model = problem(10, "cmdstan", []).model._flat(2)
-    with pytest.raises(ChainDied):
-        model.sample(np.zeros((4, 2)), np.ones((4, 2)), Nuts(1, 1))
-    assert log.read_text().splitlines() == ["true 2"] * min(max(cores() // 2, 1), 4)
+    alone = results(1)
+    np.testing.assert_allclose(alone[0][:-1, -2], np.exp(-np.exp(points[:-1, 3])), atol=1e-6)
+    assert len(np.unique(alone[0][:, -1])) == 1600
+    assert np.isnan(alone[1]).sum() == 1
+    for expected, found in zip(alone, results(4), strict=True):
+        np.testing.assert_array_equal(found, expected)
