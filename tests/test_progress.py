@@ -116,7 +116,7 @@ def test_a_terminal_is_told_what_was_tried_and_why_sampling_goes_on(write, folde
     os.close(screen)
     assert process.returncode == 0
     text = shown.decode()
-    for words in ("Kept ", "0 of 4000 draws", "After 4000 draws the lowest ESS is", "Checking"):
+    for words in ("Kept.", "0 of 4000 draws", "After 4000 draws the lowest ESS is", "Checking"):
         assert words in text
     assert max(map(len, text.splitlines())) < 80
     seconds = aestan.load(folder / "fit.nc")._record.account.seconds

@@ -18,17 +18,16 @@ _OTHER = "other coordinates"
 
 
 def trying(learner: str) -> None:
-    progress.doing(f"Trying {_TRIED.get(learner, _OTHER)}")
+    progress.doing(f"Trying: {_TRIED.get(learner, _OTHER)}")
 
 
 def tried(learner: str, new: Round, rival: Round, settings: Settings, *, is_kept: bool) -> None:
     """`rival` is the round that stood before."""
     what, found = _TRIED.get(learner, _OTHER), _cost(new)
     if new.is_settled and rival.is_settled and not rival.window:
-        found += f", against {_rounded(rival.effort)}"
-    if not is_kept and new.is_settled and new.effort < rival.effort:
-        found += ", too small a gain for its price"
-    progress.tell(f"{'Kept' if is_kept else 'Dropped'} {what}: {found}.")
+        found += _gain(rival.effort / new.effort, is_kept=is_kept)
+    progress.tell(f"{what[0].upper()}{what[1:]}: {found}. {'Kept' if is_kept else 'Dropped'}.")
+    trying(learner)
     if is_kept:
         progress.expect(settings.chains * settings.expected_transitions * new.walk.steps)
 
@@ -36,8 +35,11 @@ def tried(learner: str, new: Round, rival: Round, settings: Settings, *, is_kept
 def _cost(found: Round) -> str:
     if not found.is_settled:
         return f"the chains have not met yet (R-hat {min(found.rhat, 99):.2f})"
-    return f"{_rounded(found.effort)} gradients per effective draw"
+    return f"{float(f'{found.effort:.2g}'):,.0f} gradients per effective draw"
 
 
-def _rounded(effort: float) -> str:
-    return f"{float(f'{effort:.2g}'):,.0f}"
+def _gain(ratio: float, *, is_kept: bool) -> str:
+    """A ratio, since the rival is judged anew on the latest draws, and its figure can move."""
+    if ratio < 1.05:
+        return "" if is_kept else ", no gain"
+    return f", {ratio:.1f} times fewer" if is_kept else ", too small a gain"
