@@ -14,6 +14,7 @@ from aestan.learning.hierarchy import hierarchy
 from aestan.output.labels import coordinate_names
 from aestan.pipeline.evidence import Evidence
 from aestan.pipeline.job import Job
+from aestan.pipeline.locating import located
 from aestan.pipeline.outputs import outputs
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan
@@ -101,6 +102,9 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)
             stays = (*stays, modes.stays(u))
+            if verdict.failures and not drawer.plan.corrected:
+                failed = replace(record, variables=variables, stats=stats, verdict=verdict)
+                verdict.failures[:0] = located(job.problem, failed, latest.theta, record.verdict)
     record = replace(record, variables=variables, stats=stats, verdict=verdict)
     return record.at(pending=(), stays=stays)
 
