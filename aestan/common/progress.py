@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 from aestan.common.displays import Display, Status, clock, display_for_stderr
+from aestan.common.warning import wording
 
 _TICK = 0.25  # seconds
 _MEMORY = 0.7  # the weight of earlier runs of Stan in the price of a gradient
@@ -135,7 +136,7 @@ class Progress:
         """At once."""
         with self._lock, suppress(OSError, ValueError):
             if self._display:
-                self._display.write(message)
+                self._display.write(wording.get()(message))
 
     def count(self, gradients: float, seconds: float) -> None:
         earlier_gradients, earlier_seconds = self._recent
