@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
-from support import chains, loaded, matches, told
+from support import chains, loaded, matches
 
 import aestan
 from aestan.common.settings import Settings
-from aestan.layers import Triangular
+from aestan.layers import Effects, Triangular
 from aestan.learning.general.cholesky import factors, ordered
 from aestan.learning.general.hessians import hessians_of
 from aestan.learning.general.laplace import conditionals
@@ -108,13 +108,18 @@ def log_marginal(y, t):
     return prior - (fit + len(y) * np.linalg.slogdet(covariance)[1]) / 2
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
-def test_correlated_effects_are_exact_and_quick_in_any_spelling(spelling):
+@pytest.mark.parametrize(
+    ("spelling", "layer"),
+    [*((one, Effects) for one in SPELLINGS), ("no bounds", Triangular), ("centred", Triangular)],
+)
+def test_correlated_effects_are_exact_and_quick_in_any_spelling(spelling, layer, monkeypatch):
+    if layer is Triangular:
+        monkeypatch.setattr("aestan.learning.effects.find_blocks", lambda *_: [])
     data = slopes_data()
     fit = aestan.fit(SLOPES % SPELLINGS[spelling], data, seed=1)
     assert fit.ok
-    assert "the effects follow" in told(fit)
     record = fit._record
+    assert record.plan.stack.has(layer)
     assert record.stats["n_steps"].sum() / record.verdict.ess_bulk < 60
 
     axes = np.linspace(-0.6, 1.2, 40), np.linspace(-1, 1, 40), np.linspace(-1, 3, 60)

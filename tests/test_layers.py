@@ -17,6 +17,7 @@ from aestan.layers import (
     Coupled,
     Dense,
     Differences,
+    Effects,
     Funnel,
     Neural,
     Scale,
@@ -103,6 +104,17 @@ def shrinkage(rng, n):
     return Shrinkage(own, *scales, shared, rates, *rng.random((3, count))), n
 
 
+def effects(rng, n):
+    size = 2 if n > 6 else 1
+    groups, order = (n - 2 * size + 1) // size - (size == 1 and n > 2), rng.permutation(n)
+    own, scales, angle, hubs = np.split(order, np.cumsum([size * groups, size, size - 1]))
+    rates, roots = np.tri(size, k=-1) / 2, rng.normal(size=(groups, size, size))
+    covariance = scales, np.full((size, size), angle.sum()), rates
+    pulls, means = rng.normal(size=(2, own.size, 1 + len(hubs))) / 2
+    data = hubs, (roots @ roots.mT).T, pulls, means[: rng.choice([0, own.size])]
+    return Effects(*covariance, own.reshape(size, -1), *data), n
+
+
 def sparse(rng, n):
     core, levels = rng.permutation(n)[:2], rng.integers(1, 4, size=n)
     levels[core] = 0
@@ -157,6 +169,7 @@ EXAMPLES = {
     Coupled: coupled,
     Dense: lambda rng, n: (Dense(axes(rng, n, n) * (0.5 + rng.random(n)), rng.normal(size=n)), n),
     Differences: differences,
+    Effects: effects,
     Funnel: funnel,
     Neural: neural,
     Scale: lambda rng, n: (Scale(rng.normal(size=n), 0.5 + rng.random(n)), n),

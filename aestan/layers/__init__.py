@@ -4,6 +4,7 @@ from aestan.layers.conditional import Conditional
 from aestan.layers.coupled import Coupled
 from aestan.layers.dense import Dense
 from aestan.layers.differences import Differences
+from aestan.layers.effects import Effects
 from aestan.layers.funnel import Funnel
 from aestan.layers.layer import Layer
 from aestan.layers.neural import Neural
@@ -21,6 +22,7 @@ LAYERS: tuple[type[Layer], ...] = (
     Coupled,
     Dense,
     Differences,
+    Effects,
     Funnel,
     Neural,
     Scale,

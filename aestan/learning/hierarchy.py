@@ -35,6 +35,10 @@ class Variable:
     def size(self) -> int:
         return int(self.span.stop - self.span.start)
 
+    @property
+    def indices(self) -> Array:
+        return np.arange(self.span.start, self.span.stop)
+
 
 def variables(target: Target) -> list[Variable]:
     """The parameters that are not empty, or none if their sizes cannot be told."""

@@ -10,8 +10,8 @@ ROUNDS = (200, 320, 480)  # draws over all chains, in layers from curvature
 AXES_ROUNDS = (120, 240, 400, 480, 600)  # each time followed by new axes
 TRAINED_ON, TRAINED_ROUNDS = 1200, (600, 600)  # fewer draws than the first let Keras overfit
 MOST_TRAINED = 300  # values: of more, only the shared are trained, or each gradient would pay
-# R-hat within a round: to stop early, to be of use at all, and where chains are still on their way.
-MIXED, SETTLED, APART = 1.3, 1.5, 2.0
+# R-hat within a round: to stop early, to be of use at all, on their way, and hardly moving.
+MIXED, SETTLED, APART, STUCK = 1.3, 1.5, 2.0, 8.0
 BEST_SLOWNESS = 2.5  # what so short a round shows for independent draws
 OUTDONE = 10.0  # times the best price: rounds of axes alone will not make up for more
 NOISE = 1.3  # of a round's price
@@ -22,6 +22,13 @@ START_UP = 1.0  # seconds that any fit takes for imports, checks and its file
 PLAIN_STEPS = 4.5  # for a normal in one dimension: fitted to the scoreboard's references
 SAFE_STEP = 0.3  # behind curved layers: longer ones met rare walls that no round had shown
 ROUGH = 4.0  # rare misfit at which that step is cut by √2: fitted to runs with no divergence
+
+# Effects by group
+EFFECTS_ROUNDS = 5  # at the most
+EFFECTS_POINTS = 12  # over which the data's Gaussian is averaged
+MOST_EFFECTS, MOST_HUBS = 16, 48  # per group, and values that they follow: both cost each gradient
+FEWEST_GROUPS = 3
+TOUCHING = 0.1  # of a group's curvature, which its neighbours may add
 
 # What the general layer can afford
 MOST_SHARED = 48  # values in t: the points to fit at grow with their count

@@ -38,7 +38,9 @@ def plan_auto(target: Target, pre: Presampled, settings: Settings) -> Plan:
     planner = _Planner(target, pre, settings)
     plan = planner.latent_if_right() if settings.latent else planner.fastest()
     rows = (
-        None if plan.corrected else live_rows(target, pre, plan, settings.chains * settings.draws)
+        None
+        if plan.corrected
+        else live_rows(target, pre, plan, settings.chains * settings.expected_transitions)
     )
     if rows is not None:
         reason = f"Stan sees the rows that matter ({len(rows)}); the correction restores the rest"
@@ -181,7 +183,7 @@ class _Planner:
         if plan.rows is not None and self.target.regression:
             rows = len(plan.rows) / self.target.regression.rows
         gradient = cost.gradient_seconds(self.target, plan.size if is_slice else None, rows)
-        run = settings.chains * settings.draws * self.pre.steps * gradient
+        run = settings.chains * settings.expected_transitions * self.pre.steps * gradient
         wanted = settings.autoencoder == "linear" and not settings.latent and not self.later
         if not (
             wanted

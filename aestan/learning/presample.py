@@ -10,6 +10,7 @@ from aestan.learning.axes import arrival, axes, plain
 from aestan.learning.basis.learner import basis
 from aestan.learning.coordinates import best_coordinates
 from aestan.learning.descent import descent
+from aestan.learning.effects import effects
 from aestan.learning.general.learner import general
 from aestan.learning.rounds import Rounds, judged, with_gradients
 from aestan.learning.search import Learner, Search
@@ -22,6 +23,7 @@ from aestan.sampling.walk import Walk
 # Curvature may tell nothing far from the centre, so its learners have a second turn.
 LEARNERS: tuple[Learner, ...] = (
     shrinkage,
+    effects,
     general,
     basis,
     arrival,

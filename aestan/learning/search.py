@@ -33,7 +33,7 @@ class Proposal:
     depth: int = limits.DEPTH
     is_white: bool = False  # by itself, so that draws which have not mixed would only spoil it
     starts: Array | None = None  # in u, if the chains should not go on from where they are
-    is_base: bool = False  # whether later learners should look behind it, once it is kept
+    base: Stack = Stack()  # the part that later learners should look behind, once it is kept
 
 
 # It yields proposals, and finds each one's round in `last`. It ends when it has no better one.
@@ -74,7 +74,9 @@ class Search:
         best, settings = self.best, self.settings
         ideal = limits.BEST_SLOWNESS * max(15, 3 * self.target.dimension**0.25)
         gain = np.sqrt(best.effort / ideal / limits.NOISE)
-        main_run = settings.chains * settings.transitions * best.walk.steps * best.step_price
+        main_run = (
+            settings.chains * settings.expected_transitions * best.walk.steps * best.step_price
+        )
         is_worth = seconds < (gain - 1) * (limits.START_UP + self.rounds.spent + main_run)
         return bool(is_worth or not best.is_settled) and self.affords(seconds)
 
@@ -104,7 +106,7 @@ class Search:
         if not best.is_settled:  # draws that have not mixed hide the long directions
             steps = max(steps, best.effort / limits.BEST_SLOWNESS)
         price = min(steps, 2**settings.max_depth) * cost.gradient_seconds(self.target.unreduced())
-        return float(settings.chains * (STAN_WARMUP + settings.transitions) * price)
+        return float(settings.chains * (STAN_WARMUP + settings.expected_transitions) * price)
 
     def _descended(self, count: int | None) -> list[Round]:
         found = []
@@ -132,7 +134,7 @@ class Search:
         is_kept = bool(self.best.window) or is_better or (is_leading and whole < limits.NOISE**2)
         telling.tried(name, new, self.best, self.settings, is_kept=is_kept)
         if is_kept:
-            self.best, self.base = new, proposal.later if proposal.is_base else self.base
+            self.best, self.base = new, proposal.base or self.base
         _log.info(
             "%s %s [%s]: %.0f gradients per effective draw, at %.2g s; R-hat %.2f",
             *("Kept" if is_kept else "Dropped", name),
@@ -143,7 +145,7 @@ class Search:
 
     def _whole_price(self, found: Round) -> float:
         """Of an effective draw, with its share of the time outside the main run."""
-        draws = self.settings.chains * self.settings.transitions
+        draws = self.settings.chains * self.settings.expected_transitions
         return found.price + found.slowness * (limits.START_UP + self.rounds.spent) / draws
 
     def _round(self, proposal: Proposal) -> Round:

@@ -34,7 +34,7 @@ def shrinkage(search: Search) -> Iterator[Proposal]:
         if layers := sum(
             (_fitted(one, samples) for one in formulas(probe, samples, parts)), Stack()
         ):
-            yield Proposal(layers, total, limits.DEPTH + 1, is_base=True)
+            yield Proposal(layers, total, limits.DEPTH + 1, base=layers)
 
 
 @np.errstate(all="ignore")

@@ -9,6 +9,7 @@ _TRIED = {
     "arrival": "the model's own coordinates",
     "axes": "rescaling and rotating",
     "basis": "undoing correlations by curvature",
+    "effects": "whitening each group's effects",
     "general": "letting effects follow their scales",
     "plain": "rescaling and rotating alone",
     "shrinkage": "undoing the shrinkage prior's funnels",

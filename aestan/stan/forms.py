@@ -43,6 +43,7 @@ FORMS = (
     Form("conditional", "centre", "powers precisions pulls", "shared terms factors"),
     Form("coupled", "centre", "powers precisions pulls", "shared local"),
     Form("differences", "", "coefficients", "series shared"),
+    Form("effects", "", "rates before unit precision pulls means", "scales angles own hubs"),
     Form("funnel", "centre width total_rates", "shift rates", "shared scales"),
     Form("neural", "bias total_rates", "inward shift rates", "shared"),
     Form("shrinkage", "powers slab precision pulls", "rates", "own partners shared"),
