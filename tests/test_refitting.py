@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
-from support import LINEAR, ROOT, as_json, chains, linear_problem, matches, run
+from support import LINEAR, ROOT, as_json, chains, linear_problem, loaded, matches, run, told
 
 import aestan
 from aestan import InputError
 from aestan.diagnostics.agreement import agreement_of_draws
+from aestan.diagnostics.modes import FAILURES
+from aestan.engines.embedded import overlaid
+from aestan.layers import Triangular
+from aestan.pipeline import stages
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 
@@ -14,6 +18,15 @@ SCHOOLS = ROOT / "examples" / "schools.stan"
 GROUPS = """data { int J; vector[J] y; real s; }
 parameters { real<lower=0> tau; vector[J] a; }
 model { tau ~ lognormal(0, 0.5); a ~ normal(0, tau); y ~ normal(a, s); }"""
+WITH_MEAN = """data { int J; vector[J] y; real s; }
+parameters { real mu; real<lower=0> tau; vector[J] a; }
+model { mu ~ std_normal(); tau ~ lognormal(0, 0.5); a ~ normal(mu, tau); y ~ normal(a, s); }"""
+FACTOR = """data { int J; matrix[J, 4] Y; real m; }
+parameters { vector[4] loading; vector[J] f; real<lower=0> sigma; }
+model {
+  loading ~ normal(m, 1); f ~ std_normal(); sigma ~ std_normal();
+  to_vector(Y) ~ normal(to_vector(f * loading'), sigma);
+}"""
 SHAPES = """data { int K; vector[K] x; }
 parameters { real<lower=0> s; array[2] matrix[2, 3] m; simplex[3] p; cholesky_factor_corr[2] L; }
 transformed parameters { real twice = 2 * s; }
@@ -34,8 +47,41 @@ def exact(data):
     return covariance @ (X.T @ y / 0.25 + 1 / 9), np.sqrt(np.diag(covariance))
 
 
-def test_like_reuses_the_layers_for_similar_data():
-    first, changed = aestan.fit(GROUPS, groups(), seed=1), groups()
+def exact_tau(data, has_mean=False):
+    """Its mean and SD. The effects integrate out, and so does the mean of WITH_MEAN."""
+    y, tau = data["y"], np.exp(np.linspace(-4, 5, 5000))
+    variance = tau**2 + data["s"] ** 2
+    along_mean = variance + has_mean * len(y)
+    squares = len(y) * (y.var() / variance + y.mean() ** 2 / along_mean)
+    logs = (
+        -2 * np.log(tau) ** 2 - (squares + (len(y) - 1) * np.log(variance) + np.log(along_mean)) / 2
+    )
+    weights = np.exp(logs - logs.max())
+    return np.average(tau, weights=weights), np.sqrt(np.cov(tau, aweights=weights, ddof=0))
+
+
+def factor_data(prior_mean, size=40):
+    rng = np.random.default_rng(0)
+    Y = rng.normal(size=(40, 1)) + 0.5 * rng.normal(size=(40, 4))
+    return {"J": size, "Y": Y[:size], "m": prior_mean}
+
+
+@pytest.fixture(scope="module")
+def one_sided():
+    data = factor_data(0.2)
+    fit = aestan.fit(FACTOR, data, inits={"loading": np.ones(4), "f": data["Y"].mean(1)}, seed=1)
+    assert fit.ok
+    assert fit._record.plan.stack.has(Triangular)
+    return fit
+
+
+@pytest.fixture(scope="module")
+def first():
+    return aestan.fit(GROUPS, groups(), seed=1)
+
+
+def test_like_reuses_the_layers_for_similar_data(first):
+    changed = groups()
     changed["y"][:3] = [2, -1, 0]
     again = aestan.fit(GROUPS, changed, like=first, seed=2)
     assert again.ok
@@ -46,12 +92,55 @@ def test_like_reuses_the_layers_for_similar_data():
     assert not agreement_of_draws(chains(again, "a"), chains(first, "a")).agrees
 
 
-@pytest.mark.parametrize("data", [groups(factor=30, s=0.01), groups(size=12)], ids=range(2))
-def test_like_learns_afresh_from_unrelated_data_or_other_sizes(data):
-    again = aestan.fit(GROUPS, data, like=aestan.fit(GROUPS, groups(), seed=1), seed=2)
-    assert "learned afresh" in again._record.account.notes[0]
-    fresh = aestan.fit(GROUPS, data, seed=3)
-    assert agreement_of_draws(chains(again, "a"), chains(fresh, "a")).agrees
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [(GROUPS, groups(27)), (GROUPS, groups(33)), (WITH_MEAN, groups())],
+    ids=["a fold", "more groups", "one more parameter"],
+)
+def test_like_keeps_the_scales_when_groups_or_parameters_come_and_go(first, model, data):
+    again = aestan.fit(model, data, like=first, seed=2)
+    assert again.ok
+    assert "knew of tau, and learned the rest" in told(again)
+    assert matches(chains(again, "tau"), *exact_tau(data, has_mean=model == WITH_MEAN))
+    assert not matches(chains(again, "tau"), *exact_tau(groups(factor=1.5)))
+
+
+def test_like_says_at_once_that_unrelated_data_leave_nothing_to_keep(first, capsys, monkeypatch):
+    learned, data, said = stages.learned, groups(factor=30, s=0.01), []
+
+    def after_the_search(*arguments):
+        said.append(capsys.readouterr().err)
+        return learned(*arguments)
+
+    monkeypatch.setattr(stages, "learned", after_the_search)
+    again = aestan.fit(GROUPS, data, like=first, seed=2)
+    assert "learned afresh" in said[0]
+    assert "reused from" not in told(again)
+    assert matches(chains(again, "tau"), *exact_tau(data))
+
+
+def test_like_with_layers_that_fit_only_their_own_sizes_is_a_fresh_fit(only_learners):
+    only_learners("arrival", "axes", "basis")
+    first = aestan.fit(GROUPS, groups(200, s=3), seed=1)
+    again, fresh = (aestan.fit(GROUPS, groups(), like=one, seed=2) for one in (first, None))
+    assert "the parameters differ" in told(again)
+    np.testing.assert_array_equal(chains(again, "a"), chains(fresh, "a"))
+
+
+def test_like_serves_a_regression_with_one_more_predictor():
+    data = linear_problem(columns=9, rank=9)[0]
+    first = aestan.fit(LINEAR, data | {"D": 8, "X": data["X"][:, :8]}, seed=1)
+    again = aestan.fit(LINEAR, data, like=first, seed=2)
+    assert "reused from" in told(again)
+    assert matches(chains(again, "beta"), *exact(data))
+
+
+def test_earlier_draws_are_matched_by_name_and_index_within_the_new_constraints():
+    model = "parameters { real fresh; real<lower=0> s; matrix[2, 3] m; simplex[3] p; } model { }"
+    problem, m = loaded(model)[0], np.array([[[1.0, 2], [3, 4], [5, 6]]] * 2)
+    draws = {"s": np.array([np.e, -1]), "m": m, "p": np.full((2, 2), 0.5), "gone": np.ones(2)}
+    found = overlaid(problem.program, problem.payload, 1, np.full((2, 10), 0.25), draws)
+    np.testing.assert_allclose(found, [[0.25, 1, 1, 3, 2, 4, 0.25, 0.25, 0.25, 0.25]])
 
 
 @pytest.mark.parametrize("rows", [20, 60])
@@ -61,7 +150,7 @@ def test_like_never_reuses_a_proof_about_other_data(rows, changed):
     data = linear_problem(rows)[0]
     first, rng = aestan.fit(LINEAR, data, seed=1), np.random.default_rng(1)
     data["X"][:changed] = rng.normal(size=data["X"][:changed].shape)
-    again = aestan.fit(LINEAR, data, like=first, seed=2)
+    again = aestan.fit(LINEAR, data, like=first, seed=2, draws=2000)
     assert again.ok
     assert matches(chains(again, "beta"), *exact(data))
 
@@ -77,6 +166,13 @@ def test_like_does_not_hide_a_mode_that_new_data_bring():
     assert not aestan.fit(model, {"w": 0}, like=first, seed=1, chains=8).ok
 
 
+@pytest.mark.parametrize("factors", [40, 36], ids=["the same sizes", "a fold"])
+def test_like_does_not_hide_a_mirror_image_behind_the_general_layer(one_sided, factors):
+    inits = [{"loading": np.full(4, side)} for side in (1, -1, 1, -1)]
+    again = aestan.fit(FACTOR, factor_data(0, factors), like=one_sided, inits=inits, seed=2)
+    assert any(text in again._record.verdict.failures for text in FAILURES)
+
+
 def test_like_and_inits_on_the_command_line_may_name_the_output(write, folder):
     files = write(GROUPS), write(as_json(groups()), "data.json")
     assert run("fit", *files, cwd=folder).returncode == 0
@@ -88,8 +184,7 @@ def test_like_and_inits_on_the_command_line_may_name_the_output(write, folder):
     assert run("fit", *files, "--like", "data.json", cwd=folder).returncode == 2
 
 
-def test_inits_from_a_fit_are_its_last_draws():
-    first = aestan.fit(GROUPS, groups(), seed=1)
+def test_inits_from_a_fit_are_its_last_draws(first):
     starts = aestan.fit(GROUPS, groups(), inits=first, chains=6, seed=2)._record.state.starts
     np.testing.assert_allclose(starts[:4, 1:], chains(first, "a")[:, -1])
     assert len(np.unique(starts[:, 0])) == 6

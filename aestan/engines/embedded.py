@@ -215,15 +215,25 @@ def completion(
     return complete
 
 
-def unconstrained(program: Program, data: Payload, seed: int, draws: Mapping[str, Array]) -> Array:
-    """Those of the parameters' draws that are inside their constraints, if stanli has the types."""
-    points = []
+def overlaid(
+    program: Program, data: Payload, seed: int, points: Array, draws: Mapping[str, Array]
+) -> Array:
+    """The points, with each value that a draw has under the same name and index put in.
+
+    Those are left out that then break a constraint, and all if stanli lacks the types.
+    """
+    found = [points[:0]]
     with suppress(StanliError):
         native = Native(*inits.the_rest(program, data, {}), seed)
-        for values in zip(*draws.values(), strict=True):
+        names = native.parameters(points[0])[0]
+        own = as_variables(names, np.array([native.constrained(point) for point in points]))
+        for declared in program.declarations("parameters"):
+            if declared.name in draws:
+                inits.overlay(own, declared, draws[declared.name])
+        for values in zip(*own.values(), strict=True):
             with suppress(StanliError):
-                points.append(native.unconstrained(dict(zip(draws, values, strict=True))))
-    return np.array(points)
+                found.append(native.unconstrained(dict(zip(own, values, strict=True)))[None])
+    return np.concatenate(found)
 
 
 def _at(point: Array) -> _Recur:

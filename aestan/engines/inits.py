@@ -10,7 +10,9 @@ from aestan.common.arrays import Array
 from aestan.engines.payload import Payload
 from aestan.stan.program import Program
 from aestan.stan.scanner import names_in
-from aestan.stan.syntax import Type
+from aestan.stan.syntax import Declaration, Type
+
+_ELEMENTWISE = ("real", "vector", "row_vector", "matrix")
 
 
 def bounds_need(program: Program, given: Mapping[str, Any]) -> bool:
@@ -35,6 +37,17 @@ def the_rest(program: Program, data: Payload, given: Mapping[str, Any]) -> tuple
     }
     text = "\n".join(f"{name} {{{body}}}" for name, body in blocks.items())
     return Program(replace(program.source, text=text, origins=())), data.plus(given)
+
+
+def overlay(own: dict[str, Array], declared: Declaration, draws: Array) -> None:
+    """Put the draws in, as far as they reach. A simplex or the like can only be taken whole."""
+    values, free = own.get(declared.name), 1 + len(declared.type.dims)
+    if values is None:  # it is empty, or `portable` has put a free vector in its place
+        return
+    is_free = declared.type.base in _ELEMENTWISE or values.shape[free:] == draws.shape[free:]
+    if values.ndim == draws.ndim and is_free:
+        both = tuple(slice(min(sizes)) for sizes in zip(values.shape, draws.shape, strict=True))
+        values[both] = draws[both]
 
 
 def with_sizes(kind: Type, value: Any) -> str:

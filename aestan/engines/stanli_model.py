@@ -42,10 +42,8 @@ class Native:
 
     def __init__(self, program: Program, data: Payload, seed: int, mode: Mode = EXACT) -> None:
         self._program, self._data, self._seed, self._mode = program, data, seed, mode
-        self._library, self._mir = (
-            library(),
-            compiled(portable(program).text, fast_math=mode.fast_math),
-        )
+        self._portable, self._library = portable(program), library()
+        self._mir = compiled(self._portable.text, fast_math=mode.fast_math)
         self._idle: list[Handle] = []
         self._bridge: Bridge | None = None
         began = time.perf_counter()
@@ -108,9 +106,12 @@ class Native:
     def parameters(self, point: Array) -> tuple[list[str], Array]:
         return self._call(lambda handle: (handle.parameter_names(), handle.parameters(point)))
 
+    def constrained(self, point: Array) -> Array:
+        return self._call(lambda handle: handle.parameters(point))
+
     def unconstrained(self, values: Mapping[str, Any]) -> Array:
         """`values` has every parameter that is not empty."""
-        names = [found.name for found in portable(self._program).declarations("parameters")]
+        names = [found.name for found in self._portable.declarations("parameters")]
         whole = {name: values.get(name, []) for name in names}
         for found in self._program.declarations("parameters"):
             if found.name in values.keys() - names:  # `portable` has put a free vector in its place

@@ -69,28 +69,40 @@ def _gone(file: Path | None, stored: str, role: str) -> InputError:
 def as_earlier(fit: Fit, account: Account, settings: Settings, notes: list[str]) -> Earlier | None:
     """None, with a note, if the fit that `account` describes can take nothing from it."""
     name, record = fit._name, fit._record
-    old, plan, walk = record.account, record.plan, record.state.walk
+    plan, walk = record.plan, record.state.walk
     if settings.approximate or record.settings.approximate:
         why = "the paper's methods share nothing between fits"
     elif settings.method == "stan":
         notes.append(f"--method stan takes nothing from {name}.")
         return None
-    elif old.parameters != account.parameters:
-        why = "it has other parameters"
-    elif (old.dimension, old.free_sizes) != (account.dimension, account.free_sizes):
-        why = "its parameters have other sizes"
+    elif not set(record.account.parameters) & set(account.parameters):
+        why = "it has no parameter of the same name"
     elif record.verdict.failures:
         why = "it failed its check"
-    elif plan.stan_adapts or not walk:
+    elif plan.stan_adapts or not (walk and record.draws):
         why = "it holds no learned decoder"
     else:
         transitions = record.stats["lp"].size * plan.thin * record.settings.thin
-        slowness = transitions / (record.verdict.ess_bulk or 1)
         return Earlier(
-            name, plan, record.state.reduction, walk, record.parameters, slowness, old.plain_steps
+            *(name, plan, record.state.reduction, sizes_in_u(record), record.parameters),
+            step_size=float(np.median(walk.step_size)),
+            steps=float(record.stats["n_steps"].mean()),
+            slowness=transitions / (record.verdict.ess_bulk or 1),
         )
     notes.append(unused(name, why))
     return None
+
+
+def sizes_in_u(record: Record) -> dict[str, int]:
+    """By parameter. Where those sizes are unknown, all their names share one."""
+    account, state = record.account, record.state
+    size = state.reduction.encode(np.zeros(account.dimension)).size
+    if not account.free_sizes:
+        return {" ".join(account.parameters): size}
+    sizes = dict(zip(account.parameters, account.free_sizes, strict=True))
+    if state.regression:
+        sizes[state.regression.coefficients] -= account.dimension - size
+    return sizes
 
 
 def unused(name: str, why: str) -> str:

@@ -1,48 +1,78 @@
-"""`like`: an attempt with an earlier fit's decoder, before anything is learned afresh."""
+"""`like`: pre-samples and a plan, with whatever suits of an earlier fit's."""
 
 from dataclasses import replace
+from itertools import accumulate
 
 from aestan.common.arrays import Array
 from aestan.diagnostics import modes
 from aestan.engines.base import ChainDied
-from aestan.learning.reuse import Earlier, Unsuited, reusable_target, reused
+from aestan.layers import Triangular
+from aestan.learning.descent import descent
+from aestan.learning.refit import Refit
+from aestan.learning.reuse import Earlier, in_its_reduction
+from aestan.learning.rounds import Rounds
+from aestan.learning.search import Search
 from aestan.pipeline import stages
-from aestan.pipeline.earlier import unused
-from aestan.pipeline.fallback import Outcome
+from aestan.pipeline.earlier import sizes_in_u, unused
 from aestan.pipeline.job import Job
+from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import BadRewrite, Target
 from aestan.storage.record import Record
 
-_POOR = 0.1  # effective draws per draw
-
 
 def from_earlier(job: Job, earlier: Earlier, record: Record) -> Record:
-    """With draws, or if a short round or the whole run goes poorly, with a note on why not."""
-    state, stays = record.state, list[Array]()
-    own = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
-    target = reusable_target(own, earlier)
+    """Ready for its main run, or as it was if nothing can be kept."""
+    state, sizes, notes = record.state, sizes_in_u(record), record.account.notes
+    target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
+    is_alike, stays = list(sizes.items()) == list(earlier.sizes.items()), list[Array]()
+    same = in_its_reduction(target, earlier) if earlier.later and is_alike else None
+
+    def refuse(why: str) -> None:
+        if (note := unused(earlier.name, why)) not in notes:
+            notes.append(note)
+            job.progress.say(note)
+
+    def searched(own: Target) -> tuple[Refit, Presampled]:
+        rounds = Rounds(own, job.settings, lambda draws: stays.append(modes.stays(draws)))
+        windows = descent(own, own.reduction.encode(state.starts), job.settings)
+        refit = Refit(Search(rounds, windows, None), earlier, has_same_u=bool(same))
+        return refit, refit.searched(refuse)
+
+    if earlier.later and not (same or earlier.later.has(Triangular)):
+        other = "the design has another row space" if is_alike else "the parameters differ"
+        refuse(f"{other}, and its layers are tied to the old")
+        return record
+    target = same or target
     try:
         with job.progress.stage("pre-sample"):
-            pre, plan = target.quickly(
-                lambda quick: reused(quick, earlier, state.starts, job.settings, stays.append)
-            )
-        begun = replace(record, account=replace(record.account, like=earlier.name))
-        begun = stages.with_presamples(begun.at(reduction=target.reduction), target, pre, stays)
-        result, z = stages.attempt(job, target, plan or stages.learned(job, target, pre), begun)
-        run = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats, z)
-        if not _is_poor(run):
-            return result
-        why = "a run with its decoder went poorly"
-    except Unsuited as error:
-        why = str(error)
+            refit, pre = target.quickly(searched)
+        plan = stages.learned(job, target, pre)
     except (BadRewrite, ChainDied):
-        why = "Stan cannot run its decoder here"
-    record.account.notes.append(unused(earlier.name, why))
-    evidence = (own.reduction.encode(target.reduction.decode(stay)) for stay in stays)
-    return record.at(stays=tuple(evidence))
+        refuse("Stan could not run the search")
+        return record
+    if refit.is_whole:
+        plan = _as_careful(plan, earlier.plan, keeps_thin=not job.settings.ess)
+    elif kept := ", ".join(name for name in _names(refit.kept, sizes) if name in earlier.sizes):
+        notes.append(f"aestan kept what {earlier.name} knew of {kept}, and learned the rest.")
+    if refit.is_whole or len(refit.kept):
+        record = replace(record, account=replace(record.account, like=earlier.name))
+    record = stages.with_presamples(record.at(reduction=target.reduction), target, pre, stays)
+    return record.at(plan=plan)
 
 
-def _is_poor(run: Outcome) -> bool:
-    """Whether it failed for any reason but a small number of draws."""
-    has_modes = any(text in modes.FAILURES for text in run.verdict.failures)
-    return has_modes or run.doubtful or run.verdict.diverged_often or run.mixed_below(_POOR)
+def _as_careful(plan: Plan, earlier: Plan, *, keeps_thin: bool) -> Plan:
+    """With the shorter steps and longer chains that the earlier fit's failed runs led to."""
+    if plan.stan_adapts or plan.corrected or earlier.corrected:
+        return plan
+    if earlier.adapt_delta:
+        longest = min(filter(None, (plan.longest_step, earlier.longest_step)), default=0.0)
+        plan = replace(plan, adapt_delta=earlier.adapt_delta, longest_step=longest)
+    return replace(plan, thin=earlier.thin) if keeps_thin else plan
+
+
+def _names(indices: Array, sizes: dict[str, int]) -> list[str]:
+    return [
+        name
+        for (name, size), end in zip(sizes.items(), accumulate(sizes.values()), strict=True)
+        if ((end - size <= indices) & (indices < end)).any()
+    ]
