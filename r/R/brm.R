@@ -145,8 +145,7 @@ with_draws <- function(fit, run, settings) {
     verdict <- in_brms_names(verdict, fit$fit, renamed$fit)
     fit <- renamed
   }
-  attr(fit$fit, "aestan_verdict") <- verdict
-  fit
+  with_verdict(fit, verdict)
 }
 
 # `sd_1[1]` becomes `sd_patient__Intercept`. A value is known by its draws, whatever brms calls it.

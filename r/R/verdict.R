@@ -4,9 +4,18 @@ aestan_verdict <- function(fit) {
   verdict_of(fit) %||% fail("`fit` has no draws from aestan_brm() or aestan_sample().")
 }
 
-# It is kept with the draws, and so goes if brms replaces them.
+# Each chain of a brmsfit holds it, so it goes wherever brms takes them. The worst one counts.
 verdict_of <- function(fit) {
-  attr(if (inherits(fit, "brmsfit")) fit[["fit"]] else fit, "aestan_verdict", exact = TRUE)
+  holders <- list(fit)
+  if (inherits(fit, "brmsfit") && isS4(fit[["fit"]])) holders <- fit$fit@sim$samples
+  verdicts <- Filter(Negate(is.null), lapply(holders, attr, "aestan_verdict", exact = TRUE))
+  gravity <- vapply(verdicts, function(one) 2 * (!one$ok) + (length(one$warnings) > 0), 0)
+  if (length(verdicts)) verdicts[[which.max(gravity)]]
+}
+
+with_verdict <- function(fit, verdict) {
+  fit$fit@sim$samples <- lapply(fit$fit@sim$samples, `attr<-`, "aestan_verdict", verdict)
+  fit
 }
 
 new_verdict <- function(exported, file, draws_name) {

@@ -42,7 +42,8 @@ aestan_brm(formula, data, ...)
   \code{update} fits with aestan again. It keeps the settings, but for \code{seed}, \code{file},
   \code{output} and \code{like}. With a \code{backend}, it gives brms's own fit instead.
   \code{kfold} and \code{loo(reloo = TRUE)} refit with aestan, and warn if a refit was doubtful. So
-  does \code{brm_multiple(data = , fit = aestan_brm(..., chains = 0))}.
+  does \code{brm_multiple(data = , fit = aestan_brm(..., chains = 0))}, but brms itself refits the
+  result of that.
 
   \code{loo(moment_match = TRUE)} and \code{bridge_sampler} need the density in R, so brms compiles
   it with rstan. Fit with \code{save_pars = save_pars(all = TRUE)}, and call

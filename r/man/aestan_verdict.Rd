@@ -4,7 +4,8 @@
 \description{aestan checks every fit. This returns what it found.}
 \usage{aestan_verdict(fit)}
 \arguments{
-  \item{fit}{A result of \code{\link{aestan_brm}} or \code{\link{aestan_sample}}.}
+  \item{fit}{A result of \code{\link{aestan_brm}} or \code{\link{aestan_sample}}. Combined fits
+    give the worst of their verdicts.}
 }
 \value{
   A list, which prints as the summary and the warnings.

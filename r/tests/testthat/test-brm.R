@@ -76,7 +76,9 @@ test_that("brm()'s settings reach the command", {
 })
 
 test_that("update() keeps the settings, and starts from an empty fit too", {
-  expect_flags(update(fit, refresh = 0), c("--draws=2000", "--thin=2", "--adapt-delta=0.84999999999999998"))
+  expect_flags(
+    update(fit, refresh = 0), c("--draws=2000", "--thin=2", "--adapt-delta=0.84999999999999998")
+  )
   empty <- aestan_brm(y ~ x, cases, chains = 0, iter = 300, warmup = 200)
   expect_flags(update(empty), c("--draws=100", "--warmup=200", "--chains=4"))
   expect_flags(update(empty, iter = 600), "--draws=300", "--warmup")
@@ -105,6 +107,8 @@ test_that("a failure warns at every turn, even where brms suppresses warnings", 
   expect_equal(intersect(c("b_x", "z_1[1,1]"), brms::variables(failed)), "z_1[1,1]")
   expect_s3_class(tryCatch(summary(failed), warning = identity), "aestan_failure")
   expect_warning(fit_cases(file = file), class = "aestan_failure")
+  combined <- brms::combine_models(fit, with_verdict(fit, aestan_verdict(failed)), fit)
+  expect_s3_class(tryCatch(summary(combined), warning = identity), "aestan_failure")
   folds <- rep(1:2, length.out = 23)
   expect_warning(
     suppressMessages(brms::kfold(failed, folds = folds)), "2 of the refits FAILED",
@@ -114,6 +118,7 @@ test_that("a failure warns at every turn, even where brms suppresses warnings", 
 
 test_that("warnings use brms's names", {
   raw <- unjudged(update(fit, iter = 40, chains = 1, rename = FALSE))
+  expect_identical(aestan_verdict(brms::rename_pars(raw)), aestan_verdict(raw))
   verdict <- list(warnings = "b[1], z_1[1,5] and L_1[2,1]", summary = "")
   expect_equal(
     in_brms_names(verdict, raw$fit, brms::rename_pars(raw)$fit)$warnings,
