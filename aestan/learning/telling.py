@@ -10,6 +10,8 @@ _TRIED = {
     "axes": "rescaling and rotating",
     "basis": "undoing correlations by curvature",
     "effects": "whitening each group's effects",
+    "earlier_layers": "the earlier fit's coordinates",
+    "earlier_scales": "the earlier fit's scales",
     "general": "letting effects follow their scales",
     "plain": "rescaling and rotating alone",
     "shrinkage": "undoing the shrinkage prior's funnels",
