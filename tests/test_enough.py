@@ -10,6 +10,7 @@ from support import chains, matches, told
 import aestan
 from aestan.common.settings import Settings, usual_cap
 from aestan.diagnostics.chance import chance_rhat
+from aestan.diagnostics.check import check
 from aestan.diagnostics.convergence import convergence
 from aestan.diagnostics.enough import USUAL_RUN, Look, StoppingRule, look_at
 from aestan.pipeline import flow, stages
@@ -196,6 +197,30 @@ def test_chance_explains_the_worst_rhat_of_independent_draws_but_not_a_shifted_c
     assert (worst(draws) > limit).mean() < 0.3
     draws[0, ..., 0] += 0.8
     assert (worst(draws) > limit).mean() > 0.9
+
+
+def test_only_a_run_that_asked_for_its_ess_is_spared_a_chance_rhat():
+    draws = np.random.default_rng(0).normal(size=(4, 150, 300))
+    stats = {"lp": draws[..., 0], "diverging": np.zeros((4, 150)), "tree_depth": np.ones((4, 150))}
+
+    def warns(values, ess):
+        verdict = check({"x": values}, {}, stats, Settings(1, ess=ess))
+        return any("R-hat" in text for text in verdict.warnings + verdict.failures)
+
+    assert not warns(draws, 200)
+    assert warns(draws, None)
+    assert warns(draws, 2000)
+    draws[0, :, 7] += 0.8
+    assert warns(draws, 200)
+
+
+def test_plain_stan_gets_its_usual_run_in_a_comparison():
+    with warnings.catch_warnings(action="ignore"):
+        found = aestan.compare(RIDGE % 1, ess=400, seed=1, autoencoder="pca", quiet=True)
+    assert found.agrees
+    assert "for an ESS of 400" in str(found.fit)
+    assert found._plain.variables["a"].shape[1] == 1000
+    assert chains(found.fit, "a").shape[1] < 1000
 
 
 def test_stopping_leaves_means_and_their_errors_right():

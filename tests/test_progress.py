@@ -16,6 +16,8 @@ import aestan
 from aestan.common import progress
 from aestan.common.displays import Log, Status, Terminal
 from aestan.common.progress import Progress
+from aestan.common.settings import Settings
+from aestan.learning import telling
 
 GROUPS = """
 parameters { real<lower=0> tau; vector[12] u; }
@@ -63,6 +65,26 @@ def test_the_time_left_comes_from_gradients_and_then_from_draws(clock):
         assert shown.status().line().endswith("2000 of 4000 draws, about 50 s left")
         clock.now = 400
         assert shown.status().line().endswith("2000 of 4000 draws")
+
+
+def test_a_trial_tells_its_gain_and_only_chains_that_met_give_a_forecast(clock):
+    def trial(effort, rhat=1.0):
+        known = {"effort": effort, "rhat": rhat, "is_settled": rhat < 1.2, "window": None}
+        return SimpleNamespace(**known, walk=SimpleNamespace(steps=15))
+
+    stream, apart = io.StringIO(), trial(900, rhat=3)
+    shown = Progress(False, display=Terminal(stream))
+    with shown.stage("pre-sample"):
+        progress.ran(1000, 1.0)
+        telling.tried("axes", apart, apart, Settings(1), is_kept=True)
+        assert not shown.status().main_run
+        telling.tried("axes", trial(41.7), trial(125), Settings(1), is_kept=True)
+        telling.tried("trained", trial(60), trial(42), Settings(1), is_kept=False)
+        assert shown.status().main_run == 60
+    text = " ".join(stream.getvalue().split())
+    assert "Rescaling and rotating: 42 gradients per effective draw, 3.0 times fewer. Kept." in text
+    assert "A neural network: 60 gradients per effective draw, no gain. Dropped." in text
+    assert "not met" not in text
 
 
 def test_the_seconds_add_up_to_the_whole_command(clock):

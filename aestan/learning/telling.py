@@ -26,13 +26,15 @@ def trying(learner: str) -> None:
 
 def tried(learner: str, new: Round, rival: Round, settings: Settings, *, is_kept: bool) -> None:
     """`rival` is the round that stood before."""
+    trying(learner)
+    if is_kept and new.is_settled:  # until then, the steps per draw foretell nothing
+        progress.expect(settings.chains * settings.expected_transitions * new.walk.steps)
+    if is_kept and not (new.is_settled or rival.is_settled or rival.window):
+        return  # no news
     what, found = _TRIED.get(learner, _OTHER), _cost(new)
     if new.is_settled and rival.is_settled and not rival.window:
         found += _gain(rival.effort / new.effort, is_kept=is_kept)
     progress.tell(f"{what[0].upper()}{what[1:]}: {found}. {'Kept' if is_kept else 'Dropped'}.")
-    trying(learner)
-    if is_kept:
-        progress.expect(settings.chains * settings.expected_transitions * new.walk.steps)
 
 
 def _cost(found: Round) -> str:

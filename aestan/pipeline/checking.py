@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from aestan.common import progress
 from aestan.common.arrays import Array
 from aestan.diagnostics import lines, modes, tails
 from aestan.diagnostics.check import check
@@ -133,6 +134,7 @@ def _other_mode(job: Job, plan: Plan, state: State, u: Array) -> str | None:
     target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
     is_invertible = plan.reduced and plan.stack.encode(u[0, 0]).size == u.shape[2]
     stack, places = plan.stack if is_invertible else Stack(), np.concatenate(state.stays)
+    progress.doing("Checking whether earlier chains found another mode")
     with np.errstate(all="ignore"):
         return target.quickly(lambda own: Evidence(own, stack, u, job.settings).other_mode(places))
 
@@ -140,6 +142,7 @@ def _other_mode(job: Job, plan: Plan, state: State, u: Array) -> str | None:
 def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:
     if theta.shape[1] < _FEWEST_FOR_A_RANGE:
         return []
+    progress.doing("Checking for peaks and tails beyond the draws")
     target, density = Target(job.problem, size := theta.shape[2]), partial(_quick_density, job)
     columns = np.arange(size) if size <= _MOST_WALKED else hierarchy(target).shared
     walked = lines.walk_out(theta, columns, density)
