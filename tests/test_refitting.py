@@ -9,7 +9,7 @@ from aestan import InputError
 from aestan.diagnostics.agreement import agreement_of_draws
 from aestan.diagnostics.modes import FAILURES
 from aestan.engines.embedded import overlaid
-from aestan.layers import Triangular
+from aestan.layers import Effects, Triangular
 from aestan.pipeline import stages
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -26,6 +26,13 @@ parameters { vector[4] loading; vector[J] f; real<lower=0> sigma; }
 model {
   loading ~ normal(m, 1); f ~ std_normal(); sigma ~ std_normal();
   to_vector(Y) ~ normal(to_vector(f * loading'), sigma);
+}"""
+SLOPES = """data { int J; matrix[2, J] y; }
+parameters { vector<lower=0>[2] sd; cholesky_factor_corr[2] L; matrix[2, J] z; }
+transformed parameters { vector[2] first = diag_pre_multiply(sd, L) * z[, 1]; }
+model {
+  sd ~ lognormal(0, 0.5); L ~ lkj_corr_cholesky(2); to_vector(z) ~ std_normal();
+  to_vector(y) ~ normal(to_vector(diag_pre_multiply(sd, L) * z), 0.1);
 }"""
 SHAPES = """data { int K; vector[K] x; }
 parameters { real<lower=0> s; array[2] matrix[2, 3] m; simplex[3] p; cholesky_factor_corr[2] L; }
@@ -58,6 +65,10 @@ def exact_tau(data, has_mean=False):
     )
     weights = np.exp(logs - logs.max())
     return np.average(tau, weights=weights), np.sqrt(np.cov(tau, aweights=weights, ddof=0))
+
+
+def slopes(shift=0.0):
+    return {"J": 20, "y": shift + np.random.default_rng(0).normal(size=(2, 20))}
 
 
 def factor_data(prior_mean, size=40):
@@ -125,6 +136,16 @@ def test_like_with_layers_that_fit_only_their_own_sizes_is_a_fresh_fit(only_lear
     again, fresh = (aestan.fit(GROUPS, groups(), like=one, seed=2) for one in (first, None))
     assert "the parameters differ" in told(again)
     np.testing.assert_array_equal(chains(again, "a"), chains(fresh, "a"))
+
+
+def test_like_keeps_correlated_effects_for_new_rows(only_learners):
+    only_learners("effects")
+    first, data = aestan.fit(SLOPES, slopes(), seed=1), slopes(shift=0.02)
+    [layer] = (one for one in first._record.plan.stack.layers if isinstance(one, Effects))
+    again, fresh = (aestan.fit(SLOPES, data, like=one, seed=2) for one in (first, None))
+    assert any(one is layer for one in again._record.plan.stack.layers)
+    assert agreement_of_draws(chains(again, "first"), chains(fresh, "first")).agrees
+    assert not agreement_of_draws(chains(again, "first"), chains(first, "first")).agrees
 
 
 def test_like_serves_a_regression_with_one_more_predictor():

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from aestan.autoencoder import misfit
-from aestan.autoencoder.misfit import Presamples
+from aestan.autoencoder.misfit import Coordinates, Presamples
 from aestan.common.arrays import Array, generator
 from aestan.diagnostics.modes import spots
 from aestan.layers import Triangular
@@ -25,6 +25,7 @@ from aestan.learning.reuse import Earlier
 from aestan.learning.rounds import Round
 from aestan.learning.search import Proposal, Search
 from aestan.sampling.plan import Presampled
+from aestan.sampling.walk import Walk
 
 _log = logging.getLogger("aestan.learning")
 
@@ -44,7 +45,7 @@ class Refit:
 
     def __init__(self, search: Search, earlier: Earlier, *, has_same_u: bool) -> None:
         self._search, self._earlier, self._later = search, earlier, earlier.later
-        self._has_same_u, self._is_refitted = has_same_u, False
+        self._has_same_u, self._is_refitted, self._is_done = has_same_u, False, False
         self._objection = "Stan cannot run its decoder here"
         self.is_whole, self.kept = False, np.zeros(0, int)
 
@@ -59,7 +60,7 @@ class Refit:
             else:
                 refuse(self._objection)
         for learner in learners:
-            if (self.is_whole or len(self.kept)) and self._is_matched(search.best):
+            if self._is_done or (len(self.kept) and self._is_matched(search.best)):
                 break
             if not (learner is general and self._is_refitted):
                 search.give_turn(learner)
@@ -71,8 +72,6 @@ class Refit:
 
     def earlier_layers(self, search: Search) -> Iterator[Proposal]:
         """They need no proposal, since the borrowed draws give their linear layers."""
-        if not self._later:  # as a fresh fit does before it learns from draws
-            search.descend()
         points = self._points
         gradients = search.rounds.probe(points)[1] if len(points) else points
         is_valid = np.isfinite(gradients).all(axis=1)
@@ -81,8 +80,8 @@ class Refit:
             self._objection = "its draws are impossible here"
         elif self._later and not self._suits(borrowed):
             self._objection = _UNSUITED
-        elif (starts := self._starts(borrowed.points)) is not None:
-            self._try(borrowed, starts)
+        else:
+            self._try(borrowed)
             self._objection = "the chains mixed slowly in its coordinates"
         yield from ()
 
@@ -99,12 +98,12 @@ class Refit:
             if self._is_matched(search.last):
                 return
 
-    def _is_matched(self, found: Round) -> bool:
+    def _is_matched(self, found: Round, slack: float = 1.0) -> bool:
         """Whether a round went as well as the earlier run, for which all was tried already."""
         earlier = self._earlier
         effort = earlier.steps * self._widening * max(earlier.slowness, limits.BEST_SLOWNESS)
         is_mixed = not found.window and found.rhat < limits.MIXED
-        return is_mixed and found.effort < limits.NOISE**2 * effort
+        return is_mixed and found.effort < slack * limits.NOISE**2 * effort
 
     @property
     def _count(self) -> int:
@@ -112,13 +111,10 @@ class Refit:
 
     @cached_property
     def _points(self) -> Array:
-        """New values are the chains' own. Before those arrive, zero is nearer the smaller model."""
-        search = self._search
-        filling = np.concatenate(search.chains)
-        filling = filling[np.arange(self._count) % len(filling)]
-        if self._later:
-            filling = generator(search.settings.seed, "new").normal(0, _NEAR_ZERO, filling.shape)
-        return self._earlier.borrowed(search.target, filling)
+        """New values are near zero, where a model that has grown is like the smaller one."""
+        target, rng = self._search.target, generator(self._search.settings.seed, "new values")
+        filling = rng.normal(0, _NEAR_ZERO, (self._count, target.dimension))
+        return self._earlier.borrowed(target, filling)
 
     @property
     def _widening(self) -> float:
@@ -136,38 +132,50 @@ class Refit:
         _log.info("The earlier layers have a misfit of %.3g, and may have %.3g", found, most)
         return bool(found < most)
 
-    def _starts(self, points: Array) -> Array | None:
-        """The chains go on from where they are, so that they still show any modes. Only in the
-        general layer they begin anew, once it is known where they were bound."""
-        search, layers = self._search, self._later.layers
-        for at, layer in enumerate(layers):
-            if isinstance(layer, Triangular):
-                from aestan.learning.general.refitting import hears_chains
-
-                shared = np.argsort(layer.places)[: len(layer.marginal.shift)]
-                is_heard = hears_chains(search, Stack(layers[at + 1 :]), shared, points)
-                return spots(points[None], search.settings.chains) if is_heard else None
-        search.rounds.witness(points[None, :_WITNESSED])
-        if window := search.best.window:
-            search.rounds.witness(window.dropped)
-        return search.best.walk.points
-
-    def _try(self, borrowed: Presamples, starts: Array) -> None:
+    def _try(self, borrowed: Presamples) -> None:
         """Rounds, with linear layers from the earlier draws and this posterior's gradients.
 
         For a Gaussian, such pairs give its shape exactly, wherever the points come from.
         """
         search, later = self._search, self._later
         coordinates = best_coordinates(search.target, borrowed.behind(later), later)
-        step_size = np.full(len(starts), self._earlier.step_size / self._widening)
-        walk = replace(search.best.walk, points=starts, step_size=step_size)
+
+        if not (walk := self._walk(coordinates, borrowed.points)):
+            return
         for total in _TRIALS_BEHIND_LAYERS if later else _TRIALS:
             new = search.rounds.run(coordinates, later, walk, total, limits.DEPTH)
             _log.info("The earlier layers: %.0f gradients per effective draw", new.effort)
             walk = new.walk
-            if self._is_matched(new):
+            if self._is_matched(new, limits.NOISE):  # a miss would mean a whole search
                 search.best = replace(new, samples=borrowed.followed_by(new.samples))
-                self.is_whole = True
+                self.is_whole = self._is_done = True
                 return
         if new.is_settled and not later:  # the next learners go on from there
             search.best, self.is_whole = new, True
+
+    def _walk(self, coordinates: Coordinates, points: Array) -> Walk | None:
+        """The chains go on from where they are, so that they show any modes.
+        Only in the general layer they begin anew, once it is known where they were bound."""
+        search, layers = self._search, self._later.layers
+        step_size = np.full(search.settings.chains, self._earlier.step_size / self._widening)
+        for at, layer in enumerate(layers):
+            if isinstance(layer, Triangular):
+                from aestan.learning.general.refitting import hears_chains
+
+                shared = np.argsort(layer.places)[: len(layer.marginal.shift)]
+                if not hears_chains(search, Stack(layers[at + 1 :]), shared, points):
+                    return None
+                starts = spots(points[None], len(step_size))
+                return replace(search.best.walk, points=starts, step_size=step_size)
+        search.rounds.witness(points[None, :_WITNESSED])
+        walk, brief = replace(search.best.walk, step_size=step_size), None
+        if layers:  # far out, linear layers alone are no guide
+            brief = search.rounds.run(coordinates, self._later, walk, 0, limits.DEPTH - 1)
+        if brief and brief.rhat < limits.STUCK:
+            walk = brief.walk
+        else:
+            search.descend()
+            walk = replace(search.best.walk, step_size=step_size)
+        if window := search.best.window:
+            search.rounds.witness(window.dropped)
+        return walk
