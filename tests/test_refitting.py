@@ -130,6 +130,11 @@ def test_like_says_at_once_that_unrelated_data_leave_nothing_to_keep(first, caps
     assert matches(chains(again, "tau"), *exact_tau(data))
 
 
+def test_like_says_at_once_that_another_model_has_nothing_to_give(first, capsys):
+    aestan.fit("parameters { real x; } model { x ~ std_normal(); }", like=first, draws=50)
+    assert "no parameter of the same name" in capsys.readouterr().err
+
+
 def test_like_with_layers_that_fit_only_their_own_sizes_is_a_fresh_fit(only_learners):
     only_learners("arrival", "axes", "basis")
     first = aestan.fit(GROUPS, groups(200, s=3), seed=1)

@@ -12,7 +12,7 @@ from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.convergence import plain_rhat
 from aestan.diagnostics.densities import Evaluation
-from aestan.engines.base import DIVERGING, LP, Model
+from aestan.engines.base import DIVERGING, LP
 from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.coordinates import stack_and_scale
@@ -80,7 +80,6 @@ class Rounds:
     def __init__(self, target: Target, settings: Settings, seen: Callable[[Array], None]) -> None:
         self.target, self.settings, self._seen = target, settings, seen
         self.spent, self.gradient_price = 0.0, cost.gradient_seconds(target)
-        self.latest: tuple[Stack, Model]  # of the last round, once there is one
 
     def witness(self, draws: Array) -> None:
         """Keep (chains, draws, u) as evidence for the final check."""
@@ -101,7 +100,6 @@ class Rounds:
         metric = np.ones(walk.points.shape) * (1 if scale is None else scale**2)
         walk = replace(walk, points=stack.encode(walk.points), inv_metric=metric)
         model = target.load(stack, walk.points).model
-        self.latest = stack, model
         draws, depth = max(20, total // len(walk.points)), min(depth, self.settings.max_depth)
         blocks = [walk.find_step_size(model, depth, delta)]
         blocks += [walk.tune(model, n, depth, delta) for n in (6, draws - 10)]

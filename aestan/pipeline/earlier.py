@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aestan.common.errors import InputError
-from aestan.common.settings import Settings
+from aestan.common.progress import Progress
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource, NamedValues
 from aestan.inputs.problem import read_program
@@ -16,7 +16,7 @@ from aestan.learning.reuse import Earlier
 from aestan.output.result import Fit, load
 from aestan.stan.program import Program
 from aestan.storage.netcdf import is_netcdf
-from aestan.storage.record import Account, Record
+from aestan.storage.record import Record
 
 FitSource = Fit | str | os.PathLike[str]
 
@@ -66,14 +66,14 @@ def _gone(file: Path | None, stored: str, role: str) -> InputError:
     )
 
 
-def as_earlier(fit: Fit, account: Account, settings: Settings, notes: list[str]) -> Earlier | None:
-    """None, with a note, if the fit that `account` describes can take nothing from it."""
-    name, record = fit._name, fit._record
+def as_earlier(fit: Fit, new: Record, progress: Progress) -> Earlier | None:
+    """None, with a note, if the new fit can take nothing from it."""
+    name, record, account, settings = fit._name, fit._record, new.account, new.settings
     plan, walk = record.plan, record.state.walk
     if settings.approximate or record.settings.approximate:
         why = "the paper's methods share nothing between fits"
     elif settings.method == "stan":
-        notes.append(f"--method stan takes nothing from {name}.")
+        account.notes.append(f"--method stan takes nothing from {name}.")
         return None
     elif not set(record.account.parameters) & set(account.parameters):
         why = "it has no parameter of the same name"
@@ -89,7 +89,8 @@ def as_earlier(fit: Fit, account: Account, settings: Settings, notes: list[str])
             steps=float(record.stats["n_steps"].mean()),
             slowness=transitions / (record.verdict.ess_bulk or 1),
         )
-    notes.append(unused(name, why))
+    account.notes.append(note := unused(name, why))
+    progress.say(note)
     return None
 
 

@@ -70,7 +70,7 @@ def fit(
         cores: The most to use at once.
         threads_per_chain: For a program that calls `reduce_sum`.
         inits: A radius, values as for `data`, a list of values for each chain, or a fit.
-        like: An earlier Fit of this program, or its file. What it learned is reused, if it suits.
+        like: An earlier Fit, or its file. Whatever suits of what it learned is reused.
         vars: The variables to keep.
         volume_correction: Whether "ae-hmc" has its Gramian terms.
         coords, dims: Labels, as in ArviZ: {"school": ["A", "B"]} and {"theta": ["school"]}.
@@ -116,7 +116,7 @@ def fit(
         account = _account(problem, model, data, starts.shape[1], notes)
         state = State(starts, target.regression, target.reduction)
         record = Record(settings, account, layout, problem.program.text, state, observed=observed)
-        earlier = as_earlier(lender, account, settings, notes) if lender and starts.size else None
+        earlier = as_earlier(lender, record, progress) if lender and starts.size else None
         return finish(problem, record, progress, path, client, own_output=False, earlier=earlier)
 
 

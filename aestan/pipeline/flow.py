@@ -72,9 +72,7 @@ def complete(job: Job, record: Record) -> Record:
     job.checkpoints.keep(record)
     if earlier := job.earlier:
         job = replace(job, earlier=None)
-        if (record := from_earlier(job, earlier, record)).draws:
-            return record
-        job.checkpoints.keep(record)
+        job.checkpoints.keep(record := from_earlier(job, earlier, record))
     try:
         return through_stages(job, record)
     except BadRewrite as error:
