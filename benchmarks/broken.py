@@ -141,7 +141,73 @@ def developed_on() -> Iterator[Broken]:
     )
 
 
-SETS = {"developed on": developed_on}
+def held_back() -> Iterator[Broken]:
+    """Written after the diagnostics were. docs/diagnostics.md has their first score."""
+    rng = np.random.default_rng(1)
+    x, noise = rng.normal(size=(2, 40))
+    ability, difficulty = rng.normal(size=12), rng.normal(size=5)
+    yield Broken(
+        "unanchored-scores",
+        """data { matrix[12, 5] y; }
+        parameters { real centre; vector[12] ability; vector[5] difficulty; real<lower=0> sigma; }
+        model {
+          ability ~ normal(centre, 1);
+          for (item in 1:5) y[:, item] ~ normal(ability - difficulty[item], sigma);
+        }""",
+        {"y": ability[:, None] - difficulty + 0.7 * rng.normal(size=(12, 5))},
+        "ability difficulty",
+        "sigma",
+    )
+    age, year = rng.uniform(-1, 1, size=(2, 40))
+    yield Broken(
+        "age-period-cohort",
+        """data { vector[40] age; vector[40] year; array[40] int y; }
+        parameters { real base; real by_age; real by_year; real by_cohort; }
+        model {
+          y ~ poisson_log(base + by_age * age + by_year * year + by_cohort * (year - age));
+        }""",
+        {"age": age, "year": year, "y": rng.poisson(np.exp(2 + 0.5 * age))},
+        "by_age by_year by_cohort",
+        "base",
+    )
+    yield Broken(
+        "still-walk",
+        """data { vector[25] y; }
+        parameters { vector[25] level; real<lower=0> step_sd; real<lower=0> sigma; }
+        model {
+          step_sd ~ gamma(0.2, 1); sigma ~ lognormal(0, 0.5);
+          level[2:] ~ normal(level[:24], step_sd); y ~ normal(level, sigma);
+        }""",
+        {"y": noise[:25]},
+        "step_sd level",
+        "sigma",
+    )
+    yield Broken(
+        "two-lines",
+        """data { vector[40] x; vector[40] y; }
+        parameters { real<lower=0, upper=1> share; real rise; real fall; real<lower=0> sigma; }
+        model {
+          rise ~ normal(0, 5); fall ~ normal(0, 5);
+          for (n in 1:40)
+            target += log_mix(share, normal_lpdf(y[n] | rise * x[n], sigma),
+                              normal_lpdf(y[n] | fall * x[n], sigma));
+        }""",
+        {"x": x, "y": np.where(np.arange(40) % 3, 3, -1) * x + 0.3 * noise},
+        "rise fall",
+        "sigma",
+    )
+    yield Broken(
+        "no-overdispersion",
+        """data { vector[40] x; array[40] int y; }
+        parameters { real base; real slope; real<lower=0> phi; }
+        model { y ~ neg_binomial_2_log(base + slope * x, phi); }""",
+        {"x": x, "y": rng.poisson(np.exp(1 + 0.4 * x))},
+        "phi",
+        "base slope",
+    )
+
+
+SETS = {"developed on": developed_on, "held back": held_back}
 
 
 def main() -> None:
@@ -168,7 +234,8 @@ def main() -> None:
                 f"  {first}",
                 flush=True,
             )
-        print(f"{title}: {sum(named)} of {len(named)} named\n")
+        if named:
+            print(f"{title}: {sum(named)} of {len(named)} named\n")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ _MOST_APART = 200  # values that are looked at
 _SETTLED_ESS = 15  # of one chain
 _ALIKE = 0.15  # of the way between two modes
 _NO_PULL, _FARTHER, _OVERFLOWING = 0.05, 10.0, 300.0
+_ROUNDED_AWAY = np.log(1e12)  # beside such a value, rounding makes peaks that hold a chain
 _RIDGE, _NECK = 10.0, 5.0  # ratios of widths
 _MOST_TOLD = 2
 
@@ -62,8 +63,11 @@ def two_modes(places: Places, one: Array, other: Array, gaps: Array) -> Iterator
     yield MODES + kind
 
 
-def runaways(geometry: Geometry) -> Iterator[str]:
-    """Values that nothing pulls back toward zero, if the density is as high much farther out."""
+def runaways(geometry: Geometry, is_log: Array) -> Iterator[str]:
+    """Values that nothing pulls back toward zero, if the density is as high much farther out.
+
+    `is_log` marks suspects that are the logs of positive values.
+    """
     points = geometry.points
     is_free = np.quantile(-points * geometry.gradients, 0.9, axis=0) < _NO_PULL
     is_free &= np.median(np.abs(points), axis=0) > 1
@@ -76,6 +80,7 @@ def runaways(geometry: Geometry) -> Iterator[str]:
         is_lost |= is_free & ((falls < 1).mean() > 0.5)
     elif is_lost.any():
         is_lost &= np.ptp(points, axis=0) > 0
+    is_lost |= is_log & (np.median(points, axis=0) > _ROUNDED_AWAY)
     if is_lost.any():
         yield (
             f"Nothing holds {geometry.places.listed(np.flatnonzero(is_lost))} back: the density "

@@ -16,6 +16,7 @@ _ENDS = np.array([0.005, 0.01, 0.015, 0.02])  # quantiles, from either side
 _NUDGE = 1e-3  # of an SD given the others
 _MOST_GROUPS = 24
 _ALIKE = 0.7  # of the strongest widening
+_MARKED = np.log(10)  # a widening that counts, however much stronger another is
 _LESSER = 0.25  # of the largest group's size
 
 
@@ -68,9 +69,12 @@ def funnel(geometry: Geometry, scale: Array) -> Funnel | None:
     ]
     if not (strongest := max((widening for _, widening in found), key=abs, default=0.0)):
         return None
-    groups = [group for group, widening in found if widening / strongest > _ALIKE]
-    main = [group for group in groups if len(group) >= _LESSER * len(groups[0])]
-    return Funnel(scale, np.concatenate(main), strongest, float(high - low))
+    least = min(_ALIKE, _MARKED / abs(strongest))
+    found = [(group, widening) for group, widening in found if widening / strongest > least]
+    groups, widenings = zip(
+        *(one for one in found if len(one[0]) >= _LESSER * len(found[0][0])), strict=True
+    )
+    return Funnel(scale, np.concatenate(groups), max(widenings, key=abs), float(high - low))
 
 
 def _widening(geometry: Geometry, points: Array, gradients: Array, group: Array) -> float:

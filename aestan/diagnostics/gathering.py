@@ -51,7 +51,8 @@ def gathering(names: list[str], table: Array, counts: Array) -> Gathering | None
     limits = [-NormalDist().inv_cdf(_FALSE_ALARMS / count) for count in tests[columns]]
     if not (margins := np.abs(z) - limits)[best := margins.argmax()] > 0:
         return None
-    return _region(names[columns[best]], flat[:, columns[best]], counts, bool(z[best] > 0))
+    with np.errstate(all="ignore"):  # a value may have run off to the largest float
+        return _region(names[columns[best]], flat[:, columns[best]], counts, bool(z[best] > 0))
 
 
 def _screened(flat: Array, begins: Array) -> Array:
@@ -77,4 +78,4 @@ def _region(name: str, values: Array, counts: Array, is_high: bool) -> Gathering
             break
     inside, share = int(counts[values < bound].sum()), float((values < bound).mean())
     found = Gathering(name, is_high, sign * bound, inside, total, share)
-    return found if inside > _ENRICHED * share * total else None
+    return found if np.isfinite(bound) and inside > _ENRICHED * share * total else None

@@ -1,6 +1,6 @@
 """Draws of θ with their gradients, which show how narrow the posterior is at each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -39,10 +39,13 @@ class Geometry:
         return self.spread * self.stiffness
 
 
-def geometry(places: Places, draws: Array, evaluate: Callable[[Array], Evaluation]) -> Geometry:
-    """From (chains, draws, θ), without those at which Stan gives no gradient."""
-    points = np.concatenate(draws)
-    deviations = np.concatenate(draws - np.median(draws, axis=1, keepdims=True))
+def geometry(
+    places: Places, draws: Iterable[Array], evaluate: Callable[[Array], Evaluation]
+) -> Geometry:
+    """From each chain's (draws, θ), without those at which Stan gives no gradient."""
+    chains = list(draws)
+    points = np.concatenate(chains)
+    deviations = np.concatenate([chain - np.median(chain, axis=0) for chain in chains])
     gradients = evaluate(points)[1]
     kept = np.isfinite(gradients).all(axis=1)
     return Geometry(places, evaluate, points[kept], deviations[kept], gradients[kept])

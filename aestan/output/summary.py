@@ -73,7 +73,7 @@ def summary_text(record: Record, path: Path | None) -> str:
     rows = [(f"  {name:<13}", text) for name, text in facts(record).items()]
     rows += [(f"  {'File':<13}", str(path))] * bool(path)
     rows += [("Note: ", note) for note in record.account.notes]
-    return "\n".join([verdict_line(record), *(_wrapped(lead, text) for lead, text in rows)])
+    return "\n".join([verdict_line(record), *(wrapped(lead, text) for lead, text in rows)])
 
 
 def main_estimates(record: Record) -> str:
@@ -85,7 +85,7 @@ def main_estimates(record: Record) -> str:
     return f"\n\n{table}" + f"\n... and {rest:,} more, which `summary` shows." * (rest > 0)
 
 
-def _wrapped(lead: str, text: str) -> str:
+def wrapped(lead: str, text: str) -> str:
     """A path or an option is never split."""
     return textwrap.fill(
         one_line(text),

@@ -12,11 +12,14 @@ from aestan.diagnostics.convergence import convergence
 from aestan.diagnostics.densities import Evaluation
 from aestan.diagnostics.gathering import gathering
 from aestan.diagnostics.geometry import evenly, geometry
-from aestan.diagnostics.places import Places
+from aestan.diagnostics.places import Places, variable_of
+from aestan.diagnostics.priors import Priors
 from aestan.inputs.problem import Problem
 from aestan.output.labels import coordinate_names
 from aestan.sampling.target import Target
 from aestan.stan.columns import as_table
+from aestan.stan.program import Program
+from aestan.stan.source import Source
 from aestan.storage.record import Record
 
 _FEWEST_DRAWS = 50  # per chain
@@ -64,8 +67,10 @@ def _causes(
         return []
     sizes = np.concatenate([np.full(len(own), len(own)) for own in places.variables.values()])
     scales = np.lexsort((-slowness, sizes, ~is_suspect))[: min(_SCALES, is_suspect.sum())]
+    priors = Priors(Program(Source(record.source)))
+    is_log = np.array([priors.is_scale(variable_of(name)) for name in places.names])
     return [
-        *causes.runaways(shape),
+        *causes.runaways(shape, is_suspect & is_log),
         *([*causes.separate_chains(places, theta)] or causes.narrows(shape, is_suspect, scales)),
     ]
 
