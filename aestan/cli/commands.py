@@ -180,6 +180,17 @@ def summary(file: str, names: tuple[str, ...], everything: bool) -> int:
 
 @cli.command()
 @click.argument("file")
+@option("--data", help="The data, if it has moved.")
+def explain(file: str, data: str | None) -> int:
+    """Say what made the model of a saved fit slow, and what change to it would help."""
+    result = aestan.load(file)
+    click.echo(result.explain(data))
+    _warn(result)
+    return DONE
+
+
+@cli.command()
+@click.argument("file")
 @option("--output", metavar="FILE.html", help="[default: FILE with .html]")
 @option("--var", "names", multiple=True, help="A variable or value to show. May be repeated.")
 def report(file: str, output: str | None, names: tuple[str, ...]) -> int:

@@ -12,6 +12,7 @@ from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.common.templates import render
 from aestan.common.warning import warn
+from aestan.inputs.data import DataSource
 from aestan.output import estimates
 from aestan.output.fitted_data import fitted_data
 from aestan.output.labels import labelled, selected
@@ -182,6 +183,12 @@ class Fit:
         from aestan.output.report import write_report
 
         write_report(self._record, Path(path), self._path, vars, self._data)
+
+    def explain(self, data: DataSource = None) -> str:
+        """What makes the model slow, and what would help. `data` if the fit cannot find its own."""
+        from aestan.output.explanation import explanation
+
+        return explanation(self._record, self._path, self._data, data)
 
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the latent Stan program, the Keras model, and the draws as Stan CSV."""
