@@ -37,10 +37,12 @@ def effects(search: Search) -> Iterator[Proposal]:
         later, total = _scaled(own_layers, seen) + layers + base, limits.ROUNDS[0] * has_arrived
         depth = limits.DEPTH - (not has_arrived)
         yield Proposal(later, total, depth, is_white=True, base=layers + base)
-        if has_arrived and search.last.is_settled:
-            return
-        if search.last.rhat > limits.STUCK:  # so far out, the data's Gaussian was no guide
+        new = search.last
+        if last.window and new.rhat > limits.STUCK:  # so far out, the data's Gaussian was no guide
             search.descend()
+        is_last = last.rhat < limits.MIXED or not search.repays(total * new.price / new.slowness)
+        if has_arrived and new.is_settled and is_last:
+            return
 
 
 def _fitted(

@@ -24,7 +24,7 @@ SAFE_STEP = 0.3  # behind curved layers: longer ones met rare walls that no roun
 ROUGH = 4.0  # rare misfit at which that step is cut by √2: fitted to runs with no divergence
 
 # Effects by group
-EFFECTS_ROUNDS = 5  # at the most
+EFFECTS_ROUNDS = 8  # at the most
 EFFECTS_POINTS = 12  # over which the data's Gaussian is averaged
 MOST_EFFECTS, MOST_HUBS = 16, 48  # per group, and values that they follow: both cost each gradient
 FEWEST_GROUPS = 3

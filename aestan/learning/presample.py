@@ -27,6 +27,7 @@ LEARNERS: tuple[Learner, ...] = (
     general,
     basis,
     arrival,
+    effects,
     general,
     axes,
     basis,

@@ -105,7 +105,8 @@ class Rounds:
         blocks += [walk.tune(model, n, depth, delta) for n in (6, draws - 10)]
         points = stack.decode(np.concatenate([block.points for block in blocks], axis=1))
         density = np.concatenate([block.stats[..., LP, None] for block in blocks], axis=1)
-        self.witness(points)
+        if total:  # otherwise the chains are only passing through
+            self.witness(points)
         walk, views = replace(walk, points=points[:, -1]), np.concatenate([points, density], 2)
         found = judged(
             target, with_gradients(target, points), views, walk, coordinates, later, depth
