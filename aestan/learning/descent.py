@@ -11,13 +11,15 @@ import numpy as np
 from aestan.autoencoder.misfit import Presamples, balanced_scale
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
-from aestan.engines.base import LP, ChainDied
+from aestan.engines.base import DIVERGING, LP, ChainDied
 from aestan.sampling.target import Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
 # (iterations per chain, tree depth), each time followed by new scales.
 _WINDOWS = ((8, 4), (10, 5), (12, 5), (15, 6), (19, 6), (25, 7), (30, 7), (40, 8), (50, 8), (60, 9))
 _STRAY = 50.0  # in log density, beyond ten per parameter: no volume could make up for it
+_DIVERGENT = 1000.0  # Stan's limit on a trajectory's error in energy
+_FIRST_STEP, _SLIDES, _LENGTHS = 0.25, 100, 4.0 ** -np.arange(6)[:, None]
 
 
 @dataclass(frozen=True)
@@ -36,10 +38,11 @@ class Window:
 
 def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Window]:
     model = target.base.model
-    inv_metric = 1 / np.clip(np.abs(target.gradients(starts)), 1, 1e20)
-    walk = Walk(starts, inv_metric, np.full(len(starts), 0.25))
-    level = np.full(len(starts), np.nan)
+    walk = Walk(starts, _first_metric(target.gradients(starts)), np.full(len(starts), _FIRST_STEP))
+    level, diverged = np.full(len(starts), np.nan), np.zeros(len(starts))
     for iterations, depth in _WINDOWS:
+        for chain in np.flatnonzero(diverged > 0.5):
+            _slide(target, walk, chain)
         try:
             chains = walk.warm_up(model, iterations, min(depth, settings.max_depth), 0.7)
         except ChainDied:
@@ -59,7 +62,26 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
         yield Window(going_on, samples, chains.points[kept], depth, has_arrived, dropped)
         if has_arrived:
             return
-        level = density
+        level, diverged = density, chains.stats[..., DIVERGING].mean(axis=1)
+
+
+def _slide(target: Target, walk: Walk, chain: int) -> None:
+    """Moves a chain off a wall so steep that its trajectories diverge at once."""
+    point, walk.points = walk.points[chain], walk.points.copy()
+    (height,), (slope,) = target.probe(point[None])
+    for _ in range(_SLIDES):
+        tried = point + _LENGTHS * slope / np.abs(slope).max(initial=1)
+        heights, slopes = target.probe(tried)
+        best = np.where(np.isfinite(heights + slopes.sum(axis=1)), heights, -np.inf).argmax()
+        if not heights[best] > height + _DIVERGENT:
+            return
+        point, height, slope = tried[best], heights[best], slopes[best]
+        walk.points[chain], walk.inv_metric[chain] = point, _first_metric(slope)
+        walk.step_size[chain] = _FIRST_STEP
+
+
+def _first_metric(gradients: Array) -> Array:
+    return 1 / np.clip(np.abs(gradients), 1, 1e20)
 
 
 def by_time(values: Array) -> Array:
