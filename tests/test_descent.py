@@ -9,19 +9,18 @@ from aestan.common.settings import Settings
 from aestan.learning import descent, limits
 from aestan.sampling.target import Target
 
-COUNTS = """data { vector[40] x; array[40] int y; } parameters { real a, b; }
-model { y ~ poisson_log(a + b * x); }"""
+COUNTS = """data { array[400] int y; } parameters { real<lower=0> sd; vector[400] z; }
+model { sd ~ normal(0, 2); z ~ std_normal(); y ~ poisson_log(3 * sd * z); }"""
 
 
 def test_chains_leave_an_exponential_wall_within_the_early_windows(monkeypatch):
-    x = np.linspace(-20, 20, 40)
-    problem, _ = loaded(COUNTS, {"x": x, "y": np.exp(1 + x / 20).round().astype(int)})
-    target, starts = Target(problem, 2), np.array([[1.0, 2.0], [0.0, -1.9]])
+    problem, starts = loaded(COUNTS, {"y": np.arange(400) % 4})
+    target, starts[:, 0] = Target(problem, starts.shape[1]), 2
 
-    def depth_below_the_peak():
+    def depth():
         *_, last = islice(descent.descent(target, starts, Settings(1)), limits.EARLY_WINDOWS)
-        return target.density(np.array([[1, 0.05]]))[0] - target.density(last.walk.points).max()
+        return target.density(0 * starts[:1])[0] - target.density(last.walk.points).max()
 
-    assert depth_below_the_peak() < 1e3
+    assert depth() < 1e5
     monkeypatch.setattr(descent, "_SLIDES", 0)
-    assert depth_below_the_peak() > 1e6
+    assert depth() > 1e8

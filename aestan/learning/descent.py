@@ -42,7 +42,7 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
     level, diverged = np.full(len(starts), np.nan), np.zeros(len(starts))
     for iterations, depth in _WINDOWS:
         for chain in np.flatnonzero(diverged > 0.5):
-            _slide(target, walk, chain)
+            _slide(target, walk, int(chain))
         try:
             chains = walk.warm_up(model, iterations, min(depth, settings.max_depth), 0.7)
         except ChainDied:
