@@ -96,16 +96,21 @@ def lists(results: list[Result]) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--problems", type=int, default=CYCLE)
+    add("--problems", type=int, default=CYCLE, help="how many, counting from 1")
     add("--only", type=int, nargs="+", metavar="NUMBER", help="run these problems alone")
     add("--family", choices=FAMILIES, help="run this family's problems alone")
     add("--write", type=Path, metavar="FOLDER", help="write the problems out, and run nothing")
     add("--checkout", type=Path, default=THIS_CHECKOUT, help="the folder that holds aestan/")
-    add("--method", default="auto")
+    add("--method", default="auto", help="as for aestan fit")
     add("--ess", type=int, help="stop aestan's runs at this ESS")
     add("--alone", action="store_true", help="run plain Stan only where aestan is wrong")
-    add("--work", type=Path, default=Path("out/calibration"), help="for draws and the cache")
-    add("--jobs", type=int, default=1)
+    add(
+        "--work",
+        type=Path,
+        default=Path("out/calibration"),
+        help="for draws; plain Stan's are used again",
+    )
+    add("--jobs", type=int, default=1, help="problems at a time")
     add("--limit", type=float, default=120, help="CPU seconds per run")
     add("--verbose", action="store_true", help="print every problem")
     arguments = parser.parse_args()
