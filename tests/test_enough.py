@@ -9,6 +9,7 @@ from support import chains, matches, told
 
 import aestan
 from aestan.common.settings import Settings, usual_cap
+from aestan.diagnostics import modes
 from aestan.diagnostics.chance import chance_rhat
 from aestan.diagnostics.check import check
 from aestan.diagnostics.convergence import convergence
@@ -85,11 +86,19 @@ def test_a_slow_chain_goes_beyond_the_usual_draws_and_a_cap_is_told():
 
 
 def test_chains_that_will_never_meet_do_not_run_to_the_cap():
-    modes = "parameters { real x; } model { target += -square(abs(x) - 20) / 2; }"
-    result = fit(modes, ess=400, method="stan", inits=[{"x": at} for at in (-20, 20, -20, 20)])
+    apart = "parameters { real x; } model { target += -square(abs(x) - 20) / 2; }"
+    result = fit(apart, ess=400, method="stan", inits=[{"x": at} for at in (-20, 20, -20, 20)])
     assert not result.ok
     assert chains(result, "x").shape[1] < usual_cap(400, 4)
     assert any("gave up" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize(("shortest_clear", "passes"), [(1000, True), (10**6, False)])
+def test_only_a_usual_run_may_fail_for_its_modes(shortest_clear, passes, monkeypatch):
+    monkeypatch.setattr(modes, "chains_disagree", lambda draws: draws.shape[1] < shortest_clear)
+    result = fit(SHARES, ess=400, method="stan")
+    assert chains(result, "x").shape[1] >= 1000
+    assert result.ok == passes
 
 
 def test_resume_takes_an_ess_or_an_exact_total(stopped):

@@ -32,6 +32,7 @@ class Look:
     ess_tail: float
     rhat: float
     divergences: int
+    seems_multimodal: bool = False  # as chains that cross slowly do, in a short run
 
     @property
     def ess(self) -> float:
@@ -77,12 +78,13 @@ class StoppingRule:
         return self.needed(look) <= look.draws
 
     def needed(self, look: Look) -> float:
-        """At this rate: for the ESS, for R-hat, and to tell whether divergences are rare."""
+        """At this rate: for the ESS, for R-hat, and to tell about divergences and modes."""
         for_ess = look.draws * self.aim / max(look.ess, 1)
         for_rhat = _LEAST_GROWTH * look.draws if self.is_apart(look) else 0
         transitions = min(_WITHOUT_DIVERGENCE + _PER_DIVERGENCE * look.divergences, USUAL_RUN)
         for_divergences = transitions / (self.settings.chains * self.thin)
-        return max(for_ess, for_rhat, for_divergences)
+        for_modes = USUAL_RUN / self.settings.chains if look.seems_multimodal else 0
+        return max(for_ess, for_rhat, for_divergences, for_modes)
 
     def is_apart(self, look: Look) -> bool:
         """Whether the chains differ by more than chance explains, or the check allows."""

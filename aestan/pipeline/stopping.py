@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from aestan.common.errors import InputError
+from aestan.diagnostics import modes
 from aestan.diagnostics.check import RHAT_WARNS
 from aestan.diagnostics.enough import Look, StoppingRule, look_at
 from aestan.pipeline.job import Job
@@ -31,7 +32,8 @@ def as_checked(record: Record) -> Look:
     """What the check found, on the parameters as the user has them."""
     verdict = record.verdict
     found = (verdict.ess_bulk or 0.0, verdict.ess_tail or 0.0, verdict.rhat or 0.0)
-    return Look(record.draws, *found, verdict.divergences)
+    seems_multimodal = any(text in modes.FAILURES for text in verdict.failures)
+    return Look(record.draws, *found, verdict.divergences, seems_multimodal)
 
 
 def has_room(job: Job, record: Record, draws: int) -> bool:
@@ -90,6 +92,8 @@ def why_further(rule: StoppingRule, look: Look, goal: int) -> str:
         lack = f"the lowest ESS is {math.floor(look.ess)} of {rule.aim}"
     elif rule.is_apart(look):
         lack = f"R-hat is still {look.rhat:.3f}"
+    elif look.seems_multimodal:
+        lack = "the chains seem to be in different modes"
     else:
         lack = f"it is too soon to tell whether divergences ({look.divergences} so far) are rare"
     chains = rule.settings.chains
