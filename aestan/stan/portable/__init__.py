@@ -1,4 +1,40 @@
-"""Rewriting what stanli lacks or gets wrong into what it gets right."""
+"""Rewriting what stanli lacks or gets wrong into what it gets right.
+
+What stanli 0.24 would get wrong:
+
+- A call of your own function, or a supplied one. It would inline it with stanc's `--O1`, which
+  ignores some returns and draws random arguments and conditions again. Remedy: an unused overload
+  stops the inlining. Only `void` `_lp` functions without a `return` are inlined.
+- A value that nothing reads, such as a Cholesky factor made as a check. It would delete it, and its
+  check. Remedy: a reader that never runs.
+- A loop that may be empty. It would vectorise it, and run it once. Remedy: a test of its range.
+- `real r = 0; if (a > 1) r = 3;`, for a parameter `a`. It would decide later tests and indices with
+  r = 0. Remedy: `r = r;` after the test.
+- A local variable under a test of a parameter, whose name an earlier scope used. It would crash.
+  Remedy: a name of its own.
+- The same, if an earlier round of a loop decided the test while loading. It would crash. Remedy:
+  the declaration moves before the test.
+- `for (j in 1:3) a ~ normal(0, 1);` inside a `while`. It would multiply the density by 3 as an
+  integer, and reject every point. Remedy: a test that keeps it in its loop.
+- `for (t in 1:n[i, j, k])`. It would refuse it, or interpret the generated quantities, 25 times as
+  slowly in one model. Remedy: `n[i, j][k]`
+- A `void` function. It would refuse it, unless inlined. Remedy: it returns 0.
+- An `_lp` function under a test of a parameter. It would lose what it adds, or keep constants that
+  Stan drops. Remedy: `target += 0;` beside the call, and a flag in stanli's compiled form.
+- Your own `_lpdf` with `_lupdf` inside, under a test of a parameter. It would drop constants that
+  Stan keeps. Remedy: a copy with `_lpdf` throughout.
+- `x[2:3] = x[1:2]`, under a test of a parameter. It would copy in place, so that x[1] fills both.
+  Remedy: `{x[1:2]}[1]`, which is a copy.
+- `y ~ normal(mu, 1) T[low, ]`, for a container `y` and scalar arguments. It would drop the
+  normalising term, if a parameter is in the outcome, a bound or an enclosing condition. Remedy: the
+  term is written out.
+- The size of a matrix product or nested literal. It would take `rows(X * b)` for `rows(b)` in a
+  condition. Remedy: an operation that changes nothing.
+- `student_t_lccdf` of containers. It would read only the first element, in transformed data.
+  Remedy: the mirror image's cdf.
+- `jacobian +=`, and stochastic matrices as parameters. It would refuse them. Remedy: `target +=`,
+  and a free vector.
+"""
 
 from dataclasses import replace
 
