@@ -65,7 +65,7 @@ def tabled(found: list[Highlight], count: int, *, new_first: bool = False) -> di
         room -= taken[found[0].name]
     for one in sorted(found, key=lambda one: len(one.places)):
         if one.name not in taken:
-            spare = max(0, min(room, _SHORTEST_TABLE - (count - room)))
+            spare = max(0, min(room, _SHORTEST_TABLE - (count - room))) if taken else room
             taken[one.name] = len(one.places) if len(one.places) <= room else spare
             room -= taken[one.name]
     parts = (one.columns(slice(taken[one.name])) for one in found if taken[one.name])
