@@ -46,7 +46,8 @@ class Evidence:
                 break
         if len(high) and self._stays_away(high[-_FOLLOWED:]):
             return modes.MISSED_MODE
-        return modes.LOWER_MODE if len(resting) else None
+        # A ridge that Stan's warm-up cannot leave may be straight in the learned coordinates.
+        return modes.LOWER_MODE if len(resting) and self._stays_away(resting) else None
 
     def _cut_off(self, stays: Array) -> tuple[Array, Array]:
         """Those as high as the draws, and the lower ones."""
