@@ -23,6 +23,7 @@ from aestan.layers import (
     Scale,
     Shrinkage,
     Sparse,
+    Spline,
     Stretch,
     Subspace,
     Tanh,
@@ -71,6 +72,12 @@ def neural(rng, n):
 def warp(rng, n):
     head = n - rng.integers(2)
     return Warp(rng.normal(size=head) / 4, 0.7 + rng.random(head) / 2), n
+
+
+def spline(rng, n):
+    own, hinges = rng.permutation(n)[:2], (np.full(3, 2.0), np.arange(-1.0, 2))
+    shape = rng.normal(size=2), 1 + rng.random(2), rng.uniform(-0.15, 0.5, (2, 3))
+    return Spline(own, *shape, *hinges), n
 
 
 def conditional(rng, n):
@@ -175,6 +182,7 @@ EXAMPLES = {
     Scale: lambda rng, n: (Scale(rng.normal(size=n), 0.5 + rng.random(n)), n),
     Shrinkage: shrinkage,
     Sparse: sparse,
+    Spline: spline,
     Stretch: lambda rng, n: (Stretch(axes(rng, n, 2), 0.5 + rng.random(2)), n),
     Subspace: subspace,
     Tanh: lambda rng, n: (Tanh(rng.normal(size=n) / 3), n),

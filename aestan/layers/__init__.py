@@ -11,6 +11,7 @@ from aestan.layers.neural import Neural
 from aestan.layers.scale import Scale
 from aestan.layers.shrinkage import Shrinkage
 from aestan.layers.sparse import Sparse
+from aestan.layers.spline import Spline
 from aestan.layers.stretch import Stretch
 from aestan.layers.subspace import Subspace
 from aestan.layers.tanh import Tanh
@@ -28,6 +29,7 @@ LAYERS: tuple[type[Layer], ...] = (
     Scale,
     Shrinkage,
     Sparse,
+    Spline,
     Stretch,
     Subspace,
     Tanh,
