@@ -16,6 +16,7 @@ from aestan.stan.program import Program
 STATS = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
 LP, ACCEPTANCE, STEP_SIZE, TREE_DEPTH, STEPS, DIVERGING, ENERGY = range(len(STATS))
 ATTEMPTS = 100  # at initial values, as in Stan
+DIVERGENT_ENERGY = 1000.0  # Stan's limit on a trajectory's error
 
 
 class ChainDied(AestanError):
@@ -24,6 +25,16 @@ class ChainDied(AestanError):
 
 class ProgramError(AestanError):
     """An error at which Stan stops, such as an index out of range. No other plan avoids it."""
+
+
+@dataclass(frozen=True)
+class Split:
+    """Transitions of split HMC, around a normal with this centre and these SDs."""
+
+    centre: Array
+    scale: Array
+    length: float  # of the mean trajectory, where 2π is once around
+    step: float
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,8 @@ class Nuts:
     step_size: float = 1.0
     max_depth: int = 10
     adapt_delta: float = 0.8
+    split: Split | None = None  # only for an engine that `splits`
+    split_draws: int = 0  # after Stan's own
 
     @property
     def rows(self) -> int:
@@ -109,6 +122,7 @@ class Engine(Protocol):
     name: str
     description: str
     threads: int  # of each chain, for `reduce_sum`
+    splits: bool  # whether it runs split HMC, which calls for each gradient from Python
     block: int  # draws per chain that are enough to hide the fixed price of a call
     compile_seconds: float  # spent so far in the C++ compiler
     printed: list[str]  # the first lines of the program's print statements

@@ -36,6 +36,7 @@ _CHECKED_POINTS = 4
 
 class CmdStanEngine:
     name = "cmdstan"
+    splits = False
     block = 250
 
     def __init__(self, notes: list[str], threads: int, *, is_required: bool) -> None:

@@ -53,6 +53,7 @@ class EmbeddedEngine:
 
     def __init__(self, threads: int = 1, notes: list[str] | None = None) -> None:
         self.threads, self.notes = threads, [] if notes is None else notes
+        self.splits = threads == 1  # otherwise the chains could only take turns
         self.description = f"embedded (stanli {library().stanli.__version__})"
         self.complaints: list[str] = []
         self.rejections: list[str] = []

@@ -10,13 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.engines.base import DIVERGING, STEP_SIZE, STEPS, Chains
+from aestan.engines.base import DIVERGENT_ENERGY, DIVERGING, STEP_SIZE, STEPS, Chains
 from aestan.stan.program import Program
 
 _BOUNDS = re.compile(r"<\s*(?:lower|upper)[^>]*>")
 _CHOICE = re.compile(r"[<>?]|[=!]=|\b(?:if|while|to_int|int_step)\b")
 _MOST_STEPS = 64
-_DIVERGENT_ENERGY = 1000  # as in Stan
 
 
 def trajectories(program: Program, run: Chains, earlier: int) -> int:
@@ -39,7 +38,7 @@ def retrace(
     momentum = rng.normal(size=point.shape) * np.linspace(1, 4, count)[:, None]
     density, gradient = log_density(point)
     with np.errstate(all="ignore"):
-        limit = (momentum**2).sum(axis=1) / 2 - density + _DIVERGENT_ENERGY
+        limit = (momentum**2).sum(axis=1) / 2 - density + DIVERGENT_ENERGY
         for _ in range(min(_MOST_STEPS, 2 + int(run.stats[..., STEPS].mean()))):
             momentum = momentum + step * gradient / 2
             point = point + step * momentum

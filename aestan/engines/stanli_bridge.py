@@ -5,7 +5,9 @@ cannot sample, and takes about four times as long to read the data. The values a
 """
 
 import ctypes
+import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 import orjson
@@ -37,6 +39,21 @@ class Bridge:
         if gradient is None:
             return self._rows("bs_log_density", points, density)
         return self._rows("bs_log_density_gradient", points, density, gradient)
+
+    def bound(self, point: Array, gradient: Array) -> Callable[[], float]:
+        """As `Handle.bound`."""
+        density, error = ctypes.c_double(), ctypes.c_void_p()
+        places = point.ctypes.data, ctypes.addressof(density), gradient.ctypes.data
+
+        def evaluate() -> float:
+            if self._c.bs_log_density_gradient(
+                self._model, True, True, *places, ctypes.byref(error)
+            ):
+                self._message(error)
+                return math.nan
+            return density.value
+
+        return evaluate
 
     def outputs(self, points: Array, values: Array, seed: int) -> dict[int, str]:
         rng = self._c.bs_rng_construct(seed, None)

@@ -1,7 +1,9 @@
 """One native stanli model, on NumPy arrays."""
 
 import ctypes
+import math
 import threading
+from collections.abc import Callable
 from concurrent.futures import wait
 from dataclasses import dataclass
 
@@ -54,6 +56,12 @@ class Handle:
                 if gradient is not None:
                     gradient[row] = np.nan
         return failures
+
+    def bound(self, point: Array, gradient: Array) -> Callable[[], float]:
+        """`log_density` of whatever is then in `point`. NaN if that fails."""
+        evaluate, density = self._library.gradient, ctypes.c_double()
+        addresses = self._model, point.ctypes.data, ctypes.addressof(density), gradient.ctypes.data
+        return lambda: math.nan if evaluate(*addresses) else density.value
 
     def parameter_names(self) -> list[str]:
         count = self._c.stanli_n_constrained(self._model)

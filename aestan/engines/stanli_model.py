@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from aestan.common.arrays import Array, cores, in_threads
-from aestan.engines.base import Chains, Nuts
+from aestan.common.arrays import Array, cores, generator, in_threads
+from aestan.engines.base import STEPS, Chains, Nuts, Split
 from aestan.engines.inits import free_stochastic
 from aestan.engines.messages import NOT_FINITE
 from aestan.engines.payload import Payload
+from aestan.engines.split import transitions
 from aestan.engines.stanli_bridge import Bridge
 from aestan.engines.stanli_handle import Handle, Mode
 from aestan.engines.stanli_library import StanliError, compiled, library
@@ -46,6 +47,7 @@ class Native:
         self._mir = compiled(self._portable.text, fast_math=mode.fast_math)
         self._idle: list[Handle] = []
         self._bridge: Bridge | None = None
+        self._split_seconds = self._split_steps = 0.0  # of those on one thread
         began = time.perf_counter()
         self.dimension, self.names, self.threads, warnings = self._call(
             lambda handle: (
@@ -84,6 +86,45 @@ class Native:
         return values, self._in_parts(work, len(points), _OUTPUT_ROWS, _OUTPUT_ROWS)
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
+        run = self._by_stan(starts, inv_metric, nuts)
+        if not (nuts.split and nuts.split_draws):
+            return run
+        points, stats = zip(*self._by_split(run.points[:, -1], nuts.split, nuts), strict=True)
+        return replace(
+            run, points=np.hstack([run.points, points]), stats=np.hstack([run.stats, stats])
+        )
+
+    def _by_split(self, starts: Array, split: Split, nuts: Nuts) -> list[tuple[Array, Array]]:
+        """Each chain has its own stream, so timing decides only how fast the draws come."""
+
+        def run(chain: int, model: Handle | Bridge) -> tuple[Array, Array]:
+            rng = generator(self._seed, "split", nuts.stream + chain)
+            return transitions(model.bound, starts[chain], split, nuts.split_draws, rng)
+
+        if self._repays_threads and self._bridge_agrees(starts):
+            return in_threads(partial(run, model=self._bridged()), range(len(starts)))
+        began = time.perf_counter()
+        found = [self._call(partial(run, chain)) for chain in range(len(starts))]
+        self._split_seconds += time.perf_counter() - began
+        self._split_steps += sum(stats[:, STEPS].sum() for _, stats in found)
+        return found
+
+    @property
+    def _repays_threads(self) -> bool:
+        slow = max(4 * self._load_seconds, _SLOW_ROW * self._split_steps)
+        return cores() > 1 and self._split_seconds > slow
+
+    def _bridge_agrees(self, points: Array) -> bool:
+        """To the last digit. It does not where the fast mode has merged rows, as no bridge can."""
+
+        def evaluated(model: Handle | Bridge) -> Array:
+            density, gradients = np.empty(len(points)), np.empty(points.shape)
+            model.log_density(np.ascontiguousarray(points), density, gradients)
+            return np.column_stack([density, gradients])
+
+        return np.array_equal(self._call(evaluated), evaluated(self._bridged()))
+
+    def _by_stan(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         with self._borrowed() as handle:
             if cores() // self.threads > 1:
                 return handle.sample(starts, inv_metric, nuts)

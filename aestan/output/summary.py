@@ -113,6 +113,8 @@ def _method(record: Record) -> str:
         done = f"Stan sampled the {count} as your program has them."
     else:
         done = f"Stan sampled the {count} in coordinates that aestan learned."
+    if (walk := record.state.walk) and walk.split:
+        done += " Between its transitions came steps of split HMC."
     why = "" if plan.reason in _ROUTINE else f" {plan.reason[0].upper()}{plan.reason[1:]}."
     return f"{done}{why} ({plan.method})"
 

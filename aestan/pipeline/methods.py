@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from aestan.common.settings import Settings
 from aestan.learning.planning import plan_auto, plan_full, plan_latent, plan_paper
 from aestan.pipeline.fallback import FALLBACKS, Fallback
-from aestan.sampling.draws import AeHmcDrawer, Drawer, SurfaceDrawer
+from aestan.sampling.draws import AeHmcDrawer, Drawer, SplitDrawer, SurfaceDrawer
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import Target
 
@@ -19,7 +19,7 @@ class Method:
 
 
 METHODS = {
-    "auto": Method(plan_auto, fallbacks=FALLBACKS),
+    "auto": Method(plan_auto, SplitDrawer, FALLBACKS),
     "full": Method(plan_full, fallbacks=FALLBACKS),
     "latent": Method(plan_latent),
     "stan": Method(Plan("stan", "as asked", reduced=False, stan_adapts=True)),

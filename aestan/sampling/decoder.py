@@ -8,6 +8,7 @@ from aestan.common.arrays import Array
 from aestan.layers import Dense, Subspace
 from aestan.layers.layer import PER_PRODUCT
 from aestan.layers.stack import Stack
+from aestan.layers.subspace import alone_on
 from aestan.sampling.regression import Regression
 from aestan.stan.emit import Decoder, Fragment
 from aestan.stan.folding import Fold, fold_of
@@ -85,10 +86,7 @@ def _fragments(stack: Stack, latent: int) -> list[Fragment]:
 
 def _alone_on_coefficients(last: Stack, regression: Regression) -> Subspace | None:
     """The layer, if it is one that gives the coefficients and passes the others through."""
-    layer = last.layers[0]
-    if len(last.layers) > 1 or not isinstance(layer, Subspace) or regression.scale is None:
-        return None
-    return layer if (layer.start, len(layer.basis)) == (regression.start, regression.size) else None
+    return None if regression.scale is None else alone_on(last, regression.span)
 
 
 def _fold_weights(last: Stack, inputs: int, regression: Regression) -> dict[str, Array]:

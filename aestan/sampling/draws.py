@@ -1,6 +1,6 @@
 """The main run: warm-up, blocks of draws in z, and their decoding and correction."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +8,18 @@ import numpy as np
 from aestan.common import progress
 from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
-from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains
+from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains, Engine
 from aestan.sampling import cost
 from aestan.sampling.ae_hmc import AeHmc
 from aestan.sampling.correction import independence_chains
 from aestan.sampling.plan import STAN_WARMUP, Plan, Presampled
+from aestan.sampling.splitting import try_split
 from aestan.sampling.target import Loaded, Target
 from aestan.sampling.walk import Sampler, Walk
 
 _TUNING = (10, 15)
 _BLOCK_SECONDS = 20.0
+_SPLIT_BLOCK = 50  # transitions: each block begins with a few of Stan's
 _MOST_CUT = 5.0  # of a tuned step: tails that ask for more will diverge anyway
 _JITTER = 0.15
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -50,7 +52,7 @@ class Drawer:
         plan, settings, (chains, size) = self.plan, self.settings, z.shape
         metric = np.ones(z.shape) * (1 if plan.scale is None else plan.scale**2)
         walk = Walk(z, metric, np.ones(chains), stream)
-        delta = max(settings.adapt_delta, plan.adapt_delta)
+        delta = self._delta
         if pre and not plan.stan_adapts:
             walk.step_size *= pre.step_size * (pre.ends.shape[1] / size) ** 0.25
         if warmup := self._warmup(STAN_WARMUP if plan.stan_adapts else self.usual_warmup):
@@ -66,6 +68,7 @@ class Drawer:
 
     def blocks(self, walk: Walk, wanted: int) -> Iterator[tuple[Chains, Walk]]:
         """All chains advance together, a block at a time, so a stop leaves them of one length."""
+        walk = walk if self._engine.splits else replace(walk, split=None)
         while wanted > 0:
             draws, walk = min(wanted, self._block_size(walk)), replace(walk)
             wanted -= draws
@@ -96,6 +99,14 @@ class Drawer:
         """Transitions per kept draw."""
         return self.plan.thin * self.settings.thin
 
+    @property
+    def _delta(self) -> float:
+        return max(self.settings.adapt_delta, self.plan.adapt_delta)
+
+    @property
+    def _engine(self) -> Engine:
+        return self.target.problem.engine
+
     def _warmup(self, usual: int) -> int:
         return usual if self.settings.warmup is None else self.settings.warmup
 
@@ -109,10 +120,23 @@ class Drawer:
     def _block_size(self, walk: Walk) -> int:
         size = walk.inv_metric.shape[1]
         price = cost.gradient_seconds(self.target, size if size < self.target.dimension else None)
-        usual, steps = self.target.problem.engine.block, walk.steps * self.thin
+        usual, steps = self._engine.block, walk.steps * self.thin
+        usual = _SPLIT_BLOCK // self.thin if walk.split else usual
         # The last bound is for slow gradients that no size reveals, such as an ODE's.
         affordable = _BLOCK_SECONDS / (len(walk.points) * steps * price)
         return int(max(5, min(usual, affordable, 80 * usual / steps)))
+
+
+class SplitDrawer(Drawer):
+    """With split HMC between Stan's transitions, if a trial shows a gain."""
+
+    def warmed_up(self, z: Array, pre: Presampled | None, stream: int) -> Walk:
+        walk, plan = super().warmed_up(z, pre, stream), self.plan
+        if pre and self._engine.splits and not (plan.stan_adapts or self.settings.warmup):
+            progress.doing("Testing split HMC in a short run")
+            centre = np.zeros(z.shape[1]) if plan.scale is None else pre.samples.points.mean(axis=0)
+            try_split(walk, self.sampler, centre, self.settings.max_depth, self._delta)
+        return walk
 
 
 class SurfaceDrawer(Drawer):
@@ -157,6 +181,13 @@ class AeHmcDrawer(SurfaceDrawer):
             volume_correction=self.settings.volume_correction,
             seed=self.settings.seed,
         )
+
+
+def nuts_steps(stats: Mapping[str, Array]) -> float:
+    """Per transition of Stan's own, as rounds count them."""
+    depths = stats["tree_depth"]
+    is_mixed = depths.any() and not depths.all()
+    return float((2.0 ** depths[depths > 0] - 1 if is_mixed else stats["n_steps"]).mean())
 
 
 def _named(table: Array, density: Array) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """A set of chains that Stan advances one short run at a time."""
 
+import math
 import time
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -9,15 +10,22 @@ import numpy as np
 
 from aestan.common import progress
 from aestan.common.arrays import Array
-from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts
+from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts, Split
 
 METRIC_WARMUP = 150  # the shortest warm-up in which Stan adapts the metric
 _SEARCHES = 30
+_PER_NUTS = 10  # transitions for each of Stan's, at the most
 FIRST_STREAM = 10_000  # those below give the initial values
 
 
 class Sampler(Protocol):
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains: ...
+
+
+def step_factor(acceptance: float, aim: float) -> float:
+    """For a Gaussian the acceptance is 2Φ(−c·step²), which gives the next step size directly."""
+    quantile, seen = NormalDist().inv_cdf, min(max(acceptance, 0.01), 0.9995)
+    return min(max(math.sqrt(quantile(aim / 2) / quantile(seen / 2)), 0.4), 2)
 
 
 @dataclass
@@ -29,10 +37,13 @@ class Walk:
     step_size: Array  # (chains,)
     stream: int = FIRST_STREAM
     steps: float = 15.0  # leapfrog steps per draw, lately
+    split: Split | None = None  # for all but the first transitions of each run
 
     def draw(self, sampler: Sampler, draws: int, depth: int, jitter: float = 1.0) -> Chains:
         step_size = jitter * self.step_size
-        chains = self._run(sampler, step_size, Nuts(draws, self.stream, max_depth=depth))
+        own = math.ceil(draws / _PER_NUTS) if self.split else draws
+        nuts = Nuts(own, self.stream, max_depth=depth, split=self.split, split_draws=draws - own)
+        chains = self._run(sampler, step_size, nuts)
         chains.stats[..., STEP_SIZE] = step_size[:, None]
         return chains
 
@@ -49,16 +60,14 @@ class Walk:
     def tune(self, sampler: Sampler, draws: int, depth: int, delta: float) -> Chains:
         """Draw, then move the step size toward Stan's `delta`, with all chains as evidence.
 
-        Stan's dual averaging restarts with wild swings in every run and sees one chain. For a
-        Gaussian the acceptance is 2Φ(−c·step²), which gives the next step size directly.
+        Stan's dual averaging restarts with wild swings in every run and sees one chain.
         """
         chains = self.draw(sampler, draws, depth)
         # Stan's warm-up ends above the acceptance that it aims at, and users count on that. It
         # overshoots most in few dimensions, where one transition says little of the next.
         acceptance = delta + (1 - delta) * max(0.25, 0.7 * self.points.shape[1] ** -0.2)
         seen = np.clip(np.nan_to_num(chains.stats[..., ACCEPTANCE]).mean(axis=1), 0.01, 0.9995)
-        quantile = NormalDist().inv_cdf
-        factor = np.clip(np.sqrt(quantile(acceptance / 2) / quantile(seen.mean() / 2)), 0.4, 2)
+        factor = step_factor(float(seen.mean()), acceptance)
         if chains.stats[..., DIVERGING].any():
             factor = min(factor, 0.9)
         # A chain that the common step size holds still is in a narrower place than the others.

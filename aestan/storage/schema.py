@@ -13,6 +13,7 @@ from aestan.autoencoder.network import Autoencoder, Network, Training
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
+from aestan.engines.base import Split
 from aestan.layers import LAYERS
 from aestan.layers.hidden import Hidden, Output
 from aestan.layers.marginal import Marginal
@@ -59,7 +60,8 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "autoencoder": (Autoencoder, "encode decode"),
     "network": (Network, "weights bias hidden"),
     "training": (Training, "loss held_out"),
-    "walk": (Walk, "points inv_metric step_size stream steps"),
+    "walk": (Walk, "points inv_metric step_size stream steps split"),
+    "split": (Split, "centre scale length step"),
     "stack": (Stack, "layers"),
     "hidden": (Hidden, "marginal rate low high terms"),
     "marginal": (Marginal, "shift root offset slope bends sharpness knots"),

@@ -48,7 +48,8 @@ def run_all(numbers: list[int], arguments: argparse.Namespace) -> Iterator[Resul
     for runner in runners:
         idle.put(runner)
     # An older checkout has no such keyword.
-    options = {"method": arguments.method} | ({"ess": arguments.ess} if arguments.ess else {})
+    chosen = {"method": arguments.method, "ess": arguments.ess, "split": arguments.split}
+    options = {name: value for name, value in chosen.items() if value}
 
     def run(number: int) -> Result:
         problem, runner = generate(number), idle.get()
@@ -103,6 +104,7 @@ def main() -> None:
     add("--checkout", type=Path, default=THIS_CHECKOUT, help="the folder that holds aestan/")
     add("--method", default="auto", help="as for aestan fit")
     add("--ess", type=int, help="stop aestan's runs at this ESS")
+    add("--split", action="store_true", help="use split HMC even where its trial shows no gain")
     add("--alone", action="store_true", help="run plain Stan only where aestan is wrong")
     add(
         "--work",

@@ -1,6 +1,6 @@
 """Run the jobs on standard input, one per line, and answer each with a line.
 
-This is a script that uses only aestan's public interface, so that it runs against any checkout.
+But for `--split`, this script uses only aestan's public interface, so it runs against any checkout.
 """
 
 import json
@@ -26,6 +26,10 @@ def with_aestan(job: dict[str, Any], model: Path) -> Run:
     if Path(aestan.__file__).parents[1] != Path(job["checkout"]):
         sys.exit(f"aestan came from {aestan.__file__}")
     options = job["options"] | ({"inits": job["inits"]} if job["inits"] else {})
+    if options.pop("split", False):
+        from aestan.sampling import splitting
+
+        splitting.LEAST_GAIN = 0
     fit = aestan.fit(model, job["data"], engine="embedded", seed=job["seed"], quiet=True, **options)
     told = fit.warnings or ["The check failed."] * (not fit.ok)
     by_chain = {
