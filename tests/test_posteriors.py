@@ -162,7 +162,7 @@ def test_heavy_tails_are_not_given_a_gaussian_residual(write):
     assert matches(chains(fit, "far"), 0.1, 0.3)
 
 
-def test_divergences_bring_a_second_run_with_shorter_steps(write, monkeypatch):
+def test_divergences_bring_a_second_run_with_shorter_steps(write, monkeypatch, unprobed):
     """A wall that long steps run into. exp(2x) has a Gamma(½, 1) distribution."""
     warmed_up = Drawer.warmed_up
 
@@ -195,7 +195,8 @@ def test_inits_reach_a_support_that_random_ones_miss(write):
 def test_stans_controls_act_and_its_warnings_come(write):
     model = write("parameters { vector[20] a; } model { a ~ std_normal(); }")
     usual, careful = (aestan.fit(model, adapt_delta=d, seed=1)._record.stats for d in (0.8, 0.99))
-    assert usual["acceptance_rate"].mean() < 0.95 < careful["acceptance_rate"].mean()
+    usual, careful = (own["acceptance_rate"][own["tree_depth"] > 0] for own in (usual, careful))
+    assert usual.mean() < 0.95 < careful.mean()
     with pytest.warns(AestanWarning) as caught:
         shallow = aestan.fit(model, max_depth=2, seed=1)
     assert shallow._record.stats["tree_depth"].max() == 2

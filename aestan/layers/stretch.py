@@ -2,8 +2,18 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from aestan.common.arrays import Array
 from aestan.layers.layer import PER_PRODUCT, Layer
+
+_IN_CACHE, _BEYOND_CACHE = 600_000, 2.5  # entries of matrices, and times the price of more
+
+
+def axes_price(size: int, counts: Array | int) -> Array:
+    entries = 2 * size * np.asarray(counts)
+    paid = entries + (_BEYOND_CACHE - 1) * np.maximum(entries - _IN_CACHE, 0)
+    return PER_PRODUCT * paid + (entries > 0) * (5e-7 + 5e-9 * size)
 
 
 @dataclass(frozen=True)
@@ -28,7 +38,7 @@ class Stretch(Layer):
         return {"axes": self.axes, "excess": (self.axes * (self.factors - 1)).T}
 
     def price(self) -> float:
-        return 2 * PER_PRODUCT * self.axes.size
+        return float(axes_price(*self.axes.shape))
 
     def _by(self, factors: Array, x: Array) -> Array:
         return x + ((x @ self.axes) * (factors - 1)) @ self.axes.T

@@ -6,6 +6,7 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.layers.layer import PER_PRODUCT, Layer
+from aestan.layers.stack import Stack
 
 
 @dataclass(frozen=True)
@@ -71,3 +72,11 @@ class Subspace(Layer):
 
     def _parts(self, vectors: Array, size: int) -> list[Array]:
         return np.split(vectors, [self.start, self.start + size], axis=-1)
+
+
+def alone_on(stack: Stack, span: slice) -> Subspace | None:
+    """The stack's layer, if it is a single subspace that gives just these values."""
+    layer, *others = stack.layers
+    if others or not isinstance(layer, Subspace):
+        return None
+    return layer if slice(layer.start, layer.start + len(layer.basis)) == span else None

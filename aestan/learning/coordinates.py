@@ -7,8 +7,8 @@ import numpy as np
 from aestan.autoencoder import misfit
 from aestan.autoencoder.misfit import Coordinates, Presamples
 from aestan.common.arrays import Array
-from aestan.layers.layer import PER_PRODUCT
 from aestan.layers.stack import Stack
+from aestan.layers.stretch import axes_price
 from aestan.sampling import cost
 from aestan.sampling.target import Target
 
@@ -27,19 +27,22 @@ def best_coordinates(target: Target, samples: Presamples, later: Stack) -> Coord
     most = len(train) - 1 if is_free else min(len(train) // 2, _MOST_PAID_AXES)
     directions = misfit.closed_form(train, min(target.dimension, most), rounds=0)
     every = misfit.validated(misfit.whitened(directions, train), held_out)
-    log_stretch = np.log(every.stretch)
-    order = np.argsort(-np.abs(log_stretch), kind="stable")
-
-    ranks, size = np.arange(len(order) + 1), target.dimension
-    rotation = ranks * 2 * PER_PRODUCT * size + (ranks > 0) * (5e-7 + 5e-9 * size)
-    price = cost.gradient_seconds(target) + later.price() + (0 if is_free else rotation)
-    rank = int(np.argmin(_steps_by_rank(log_stretch[order], size) * price))
-    found = every.keeping(order[:rank]) if rank else misfit.diagonal(samples)
-    if later.is_linear:
+    found = cheapest(target, every, later)
+    found = found if found.rank else misfit.diagonal(samples)
+    if not later:
         return found
     # A scale's gradient is noisy, which makes it look narrow, and it must still cross its range.
     widths = found.whole().encode(samples.points).std(axis=0)
     return replace(found, scale=found.scale * np.maximum(widths / _WIDTH_NOISE, 1))
+
+
+def cheapest(target: Target, every: Coordinates, later: Stack) -> Coordinates:
+    """With the axes that give the cheapest effective draw."""
+    log_stretch, is_free = np.log(every.stretch), cost.absorbs_rotation(target) and later.is_linear
+    order = np.argsort(-np.abs(log_stretch), kind="stable")[: None if is_free else _MOST_PAID_AXES]
+    size, rotation = target.dimension, axes_price(target.dimension, np.arange(len(order) + 1))
+    price = cost.gradient_seconds(target) + later.price() + (0 if is_free else rotation)
+    return every.keeping(order[: np.argmin(_steps_by_rank(log_stretch[order], size) * price)])
 
 
 def stack_and_scale(coordinates: Coordinates, later: Stack) -> tuple[Stack, Array | None]:

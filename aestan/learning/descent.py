@@ -11,14 +11,13 @@ import numpy as np
 from aestan.autoencoder.misfit import Presamples, balanced_scale
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
-from aestan.engines.base import DIVERGING, LP, ChainDied
+from aestan.engines.base import DIVERGENT_ENERGY, DIVERGING, LP, ChainDied
 from aestan.sampling.target import Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
 # (iterations per chain, tree depth), each time followed by new scales.
 _WINDOWS = ((8, 4), (10, 5), (12, 5), (15, 6), (19, 6), (25, 7), (30, 7), (40, 8), (50, 8), (60, 9))
 _STRAY = 50.0  # in log density, beyond ten per parameter: no volume could make up for it
-_DIVERGENT = 1000.0  # Stan's limit on a trajectory's error in energy
 _FIRST_STEP, _SLIDES, _LENGTHS = 0.25, 100, 4.0 ** -np.arange(6)[:, None]
 
 
@@ -73,7 +72,7 @@ def _slide(target: Target, walk: Walk, chain: int) -> None:
         tried = point + _LENGTHS * slope / np.abs(slope).max(initial=1)
         heights, slopes = target.probe(tried)
         best = np.where(np.isfinite(heights + slopes.sum(axis=1)), heights, -np.inf).argmax()
-        if not heights[best] > height + _DIVERGENT:
+        if not heights[best] > height + DIVERGENT_ENERGY:
             return
         point, height, slope = tried[best], heights[best], slopes[best]
         walk.points[chain], walk.inv_metric[chain] = point, _first_metric(slope)

@@ -40,6 +40,8 @@ def effects(search: Search) -> Iterator[Proposal]:
         new = search.last
         if last.window and new.rhat > limits.STUCK:  # so far out, the data's Gaussian was no guide
             search.descend()
+            if search.last is last:
+                return
         is_last = last.rhat < limits.MIXED or not search.repays(total * new.price / new.slowness)
         if has_arrived and new.is_settled and is_last:
             return

@@ -23,6 +23,14 @@ PLAIN_STEPS = 4.5  # for a normal in one dimension: fitted to the scoreboard's r
 SAFE_STEP = 0.3  # behind curved layers: longer ones met rare walls that no round had shown
 ROUGH = 4.0  # rare misfit at which that step is cut by √2: fitted to runs with no divergence
 
+# Lanczos's method
+KRYLOV = 480  # gradients, and so directions. Draws find those of under twice as many values.
+FLATTEST_AXIS = 0.01  # curvature, against the usual direction's
+
+# Warps
+LEAST_MISFIT = 0.1  # that a warp must take from its value, or it is not worth its price
+MOST_WARPED = 24
+
 # Effects by group
 EFFECTS_ROUNDS = 8  # at the most
 EFFECTS_POINTS = 12  # over which the data's Gaussian is averaged

@@ -15,12 +15,15 @@ from aestan.learning.general.learner import general
 from aestan.learning.rounds import Rounds, judged, with_gradients
 from aestan.learning.search import Learner, Search
 from aestan.learning.shrinkage import shrinkage
+from aestan.learning.spectrum import spectrum
 from aestan.learning.trained import trained
+from aestan.learning.warps import warps
 from aestan.sampling.plan import Presampled
 from aestan.sampling.target import Target
 from aestan.sampling.walk import Walk
 
-# Curvature may tell nothing far from the centre, so its learners have a second turn.
+# Curvature may tell nothing far from the centre, so its learners have a second turn. So have the
+# warps, which go with any layers that a rival replaces.
 LEARNERS: tuple[Learner, ...] = (
     shrinkage,
     effects,
@@ -29,10 +32,13 @@ LEARNERS: tuple[Learner, ...] = (
     arrival,
     effects,
     general,
+    spectrum,
     axes,
     basis,
+    warps,
     trained,
     plain,
+    warps,
 )
 
 Seen = Callable[[Array], None]  # is given each round's draws, as (chains, draws, u)

@@ -24,6 +24,7 @@ from aestan.learning.general.learner import general
 from aestan.learning.reuse import Earlier
 from aestan.learning.rounds import Round
 from aestan.learning.search import Proposal, Search
+from aestan.learning.warps import warps
 from aestan.sampling.plan import Presampled
 from aestan.sampling.walk import Walk
 
@@ -55,7 +56,7 @@ class Refit:
         if self._has_same_u or not self._later:
             search.give_turn(self.earlier_layers)
         if not self.is_whole:
-            if self._later.has(Triangular) and general in learners:
+            if self._earlier.has_shared_values and general in learners:
                 learners.insert(learners.index(general), self.earlier_scales)
             else:
                 refuse(self._objection)
@@ -68,6 +69,8 @@ class Refit:
             if learner == self.earlier_scales and not is_kept:
                 self.kept = self.kept[:0]
                 refuse(_UNSUITED)
+        if warps in learners:
+            search.give_turn(warps)
         return search.result()
 
     def earlier_layers(self, search: Search) -> Iterator[Proposal]:

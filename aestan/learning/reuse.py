@@ -7,7 +7,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.diagnostics.modes import spots
 from aestan.engines.embedded import overlaid
-from aestan.layers import Dense, Scale, Stretch, Subspace
+from aestan.layers import Dense, Scale, Spline, Stretch, Subspace, Triangular
 from aestan.layers.stack import Stack
 from aestan.sampling.plan import Plan
 from aestan.sampling.target import Target
@@ -35,6 +35,16 @@ class Earlier:
             if layers and isinstance(layers[0], kind):
                 layers.pop(0)
         return Stack(tuple(layers))
+
+    @property
+    def has_shared_values(self) -> bool:
+        """Whether it has the general layer, which can be fitted again around them."""
+        return self.later.has(Triangular)
+
+    def unwarped(self) -> "Earlier":
+        """For a model of other sizes. Warps are tied to indices, and are quick to learn again."""
+        layers = tuple(one for one in self.plan.stack.layers if not isinstance(one, Spline))
+        return replace(self, plan=replace(self.plan, stack=Stack(layers)))
 
     def borrowed(self, target: Target, filling: Array) -> Array:
         """Some of its draws in the target's u, with the values that it lacks from `filling`.

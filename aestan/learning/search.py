@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
+from operator import attrgetter
 
 import numpy as np
 
@@ -69,19 +70,27 @@ class Search:
             self._heard.add(learner)
             _log.info("Stopped %s: %r", learner.__name__, error)
 
+    def amend(self, later: Stack) -> None:
+        """Layers that were not fitted to the draws need no round, if they lower their misfit."""
+        best = self.best
+        coordinates = best_coordinates(self.target, best.samples.behind(later), later)
+        price = cost.step_seconds(self.target, coordinates.whole() + later)
+        new = replace(best, coordinates=coordinates, later=later, step_price=price)
+        _log.info("Amended layers have a misfit of %.3g, against %.3g", new.misfit, best.misfit)
+        self.best = min(best, new, key=attrgetter("misfit"))
+
     def repays(self, seconds: float) -> bool:
         """Whether a learner should raise the rate of the whole fit, if it got halfway to ideal."""
-        best, settings = self.best, self.settings
+        best = self.best
         ideal = limits.BEST_SLOWNESS * max(15, 3 * self.target.dimension**0.25)
         gain = np.sqrt(best.effort / ideal / limits.NOISE)
-        main_run = (
-            settings.chains * settings.expected_transitions * best.walk.steps * best.step_price
-        )
-        is_worth = seconds < (gain - 1) * (limits.START_UP + self.rounds.spent + main_run)
+        is_worth = seconds < (gain - 1) * (limits.START_UP + self.rounds.spent + self._main_seconds)
         return bool(is_worth or not best.is_settled) and self.affords(seconds)
 
     def affords(self, seconds: float) -> bool:
-        return self.rounds.spent + seconds < limits.SHARE * self.plain_seconds
+        """Within a share of plain Stan's time, or of a slow main run's with its likely repeat."""
+        own = 2 * self._main_seconds if self.best.is_settled else 0
+        return self.rounds.spent + seconds < limits.SHARE * max(self.plain_seconds, own)
 
     def result(self) -> Presampled:
         """With enough samples for an autoencoder of the size that was asked for."""
@@ -108,6 +117,11 @@ class Search:
         price = min(steps, 2**settings.max_depth) * cost.gradient_seconds(self.target.unreduced())
         return float(settings.chains * (STAN_WARMUP + settings.expected_transitions) * price)
 
+    @property
+    def _main_seconds(self) -> float:
+        draws = self.settings.chains * self.settings.expected_transitions
+        return draws * self.best.effort / self.best.slowness * self.best.step_price
+
     def _descended(self, count: int | None) -> list[Round]:
         found = []
         for window in islice(self._windows, count):
@@ -131,7 +145,9 @@ class Search:
             new.price / self.best.price,
         )
         is_better = whole < 1 and min(whole, own) < limits.NOISE**-2
-        is_kept = bool(self.best.window) or is_better or (is_leading and whole < limits.NOISE**2)
+        is_kept = is_better or (is_leading and whole < limits.NOISE**2)
+        if self.best.window:  # any round beats none, unless its layers hold the chains still
+            is_kept = new.rhat < limits.STUCK or not new.later
         telling.tried(name, new, self.best, self.settings, is_kept=is_kept)
         if is_kept:
             self.best, self.base = new, proposal.base or self.base
@@ -158,7 +174,7 @@ class Search:
             coordinates = unit_coordinates(size)
         else:
             coordinates = misfit.diagonal(last.samples.behind(later))
-        if proposal.is_white:
+        if proposal.is_white or (later.layers is not last.later.layers and not last.window):
             walk = replace(walk, step_size=np.full(len(walk.points), 1.3 * size**-0.25))
         if proposal.starts is not None:
             walk = replace(walk, points=proposal.starts)

@@ -11,6 +11,7 @@ from aestan.common.arrays import Array
 from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.hierarchy import hierarchy
+from aestan.learning.rounds import Round
 from aestan.learning.search import Proposal, Search
 from aestan.sampling import cost
 
@@ -21,7 +22,7 @@ def trained(search: Search) -> Iterator[Proposal]:
     shared = earlier.leaders(hierarchy(search.target).shared)
     if search.settings.autoencoder == "pca" or not 0 < len(shared) < size:
         return
-    if shared.max() >= limits.MOST_TRAINED:
+    if size > limits.MOST_TRAINED and not _is_within_reach(search.best, shared):
         return
     for number, total in enumerate(limits.TRAINED_ROUNDS):
         best, price = search.best, cost.FLOW_SECONDS + 2 * cost.KERAS_SECONDS * (not number)
@@ -36,6 +37,13 @@ def trained(search: Search) -> Iterator[Proposal]:
         yield Proposal(flow(seen, shared, search.settings.seed) + earlier, total, is_white=True)
         if search.last.price > limits.FLAT * best.price:
             return
+
+
+def _is_within_reach(best: Round, shared: Array) -> bool:
+    """Whether the shared values have most of the misfit, since a flow would move only them."""
+    seen = best.samples.behind(best.stack)
+    misfits = (seen.points + seen.gradients).var(axis=0)
+    return bool(shared.max() < limits.MOST_TRAINED and 2 * misfits[shared].sum() > misfits.sum())
 
 
 def flow(seen: Presamples, shared: Array, seed: int) -> Stack:

@@ -14,6 +14,7 @@ from aestan.inputs.data import DataSource, NamedValues
 from aestan.inputs.problem import read_program
 from aestan.learning.reuse import Earlier
 from aestan.output.result import Fit, load
+from aestan.sampling.draws import nuts_steps
 from aestan.stan.program import Program
 from aestan.storage.netcdf import is_netcdf
 from aestan.storage.record import Record
@@ -86,7 +87,7 @@ def as_earlier(fit: Fit, new: Record, progress: Progress) -> Earlier | None:
         return Earlier(
             *(name, plan, record.state.reduction, sizes_in_u(record), record.parameters),
             step_size=float(np.median(walk.step_size)),
-            steps=float(record.stats["n_steps"].mean()),
+            steps=nuts_steps(record.stats),
             slowness=transitions / (record.verdict.ess_bulk or 1),
         )
     account.notes.append(note := unused(name, why))

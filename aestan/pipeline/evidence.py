@@ -22,6 +22,7 @@ from aestan.sampling.walk import METRIC_WARMUP, Walk
 
 _FOLLOWED = 4  # chains of each kind
 _RESTED, _NO_MASS = 50, 20.0  # draws, and a log mass that leaves room for so rough an estimate
+_WARMUPS, _NEARER = 4, 0.6
 _LEGS = (10, 20, 20)  # draws
 _DEPTH, _WARMUP_DEPTH, _SCALING_DRAWS, _STREAM = 7, 9, 200, 8000
 
@@ -46,7 +47,6 @@ class Evidence:
                 break
         if len(high) and self._stays_away(high[-_FOLLOWED:]):
             return modes.MISSED_MODE
-        # A ridge that Stan's warm-up cannot leave may be straight in the learned coordinates.
         return modes.LOWER_MODE if len(resting) and self._stays_away(resting) else None
 
     def _cut_off(self, stays: Array) -> tuple[Array, Array]:
@@ -64,13 +64,25 @@ class Evidence:
                     high, low = low, high
                 elif not len(low):
                     return high, low
-            # A slow ridge looks like rest, so Stan's own warm-up has the last word.
-            depth = min(_WARMUP_DEPTH, self.settings.max_depth)
-            run = window.walk.warm_up(self.target.base.model, METRIC_WARMUP, depth, 0.8)
+            # A slow ridge looks like rest. It may be straight in the learned coordinates.
+            if not self._stays_away(low):
+                return high[:0], low[:0]
+            # Stan's own warm-up is dear, so it goes on only while it gets nearer.
+            depth, walk = min(_WARMUP_DEPTH, self.settings.max_depth), window.walk
+            for _ in range(_WARMUPS):
+                before = self._distance(walk.points)
+                run = walk.warm_up(self.target.base.model, METRIC_WARMUP, depth, 0.8)
+                if self._distance(walk.points) > _NEARER * before:
+                    break
             high, low = self._cut_off(modes.stays(run.points)[-1:])
             if len(high) and self._is_slight(with_gradients(self.target, run.points[:, -_RESTED:])):
                 high, low = low, high
         return high, low
+
+    def _distance(self, points: Array) -> float:
+        """From the draws, in SDs of the value that is farthest."""
+        typical = modes.spots(self.draws, _SCALING_DRAWS)
+        return float(np.abs((points - typical.mean(axis=0)) / typical.std(axis=0)).max())
 
     def _is_slight(self, samples: Presamples) -> bool:
         """Whether their mode, however high, is too narrow to hold any mass.

@@ -14,6 +14,7 @@ from aestan.learning.planning import plan_full
 from aestan.learning.presample import relearned
 from aestan.learning.rounds import Rounds
 from aestan.sampling import cost
+from aestan.sampling.draws import nuts_steps
 from aestan.sampling.plan import Plan, Presampled, plain_stan
 from aestan.sampling.target import Target
 from aestan.sampling.walk import Walk
@@ -119,9 +120,9 @@ def _larger_size(run: Outcome) -> Plan | None:
 
 def _relearned(run: Outcome) -> Plan | None:
     """None if the run only mixed poorly, and no better layers were found."""
-    draws, steps = run.plan.stack.decode(run.z), run.stats["n_steps"]
-    ends, slowness = draws[:, -1], steps.size / max(run.verdict.ess_bulk or 0, 1)
-    walk = Walk(ends, np.ones(ends.shape), np.full(len(ends), run.step_size), steps=steps.mean())
+    draws, steps = run.plan.stack.decode(run.z), nuts_steps(run.stats)
+    ends, slowness = draws[:, -1], run.stats["lp"].size / max(run.verdict.ess_bulk or 0, 1)
+    walk = Walk(ends, np.ones(ends.shape), np.full(len(ends), run.step_size), steps=steps)
     rounds = Rounds(run.target, run.settings, lambda seen: run.stays.append(stays(seen)))
     pre = relearned(rounds, run.pre, draws, walk, slowness)
     plan, is_same = plan_full(run.target, pre, run.settings), pre.probed is run.pre.probed

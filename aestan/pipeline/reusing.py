@@ -6,7 +6,6 @@ from itertools import accumulate
 from aestan.common.arrays import Array
 from aestan.diagnostics import modes
 from aestan.engines.base import ChainDied
-from aestan.layers import Triangular
 from aestan.learning.descent import descent
 from aestan.learning.refit import Refit
 from aestan.learning.reuse import Earlier, in_its_reduction
@@ -25,6 +24,7 @@ def from_earlier(job: Job, earlier: Earlier, record: Record) -> Record:
     state, sizes, notes = record.state, sizes_in_u(record), record.account.notes
     target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
     is_alike, stays = list(sizes.items()) == list(earlier.sizes.items()), list[Array]()
+    earlier = earlier if is_alike else earlier.unwarped()
     same = in_its_reduction(target, earlier) if earlier.later and is_alike else None
 
     def refuse(why: str) -> None:
@@ -38,7 +38,7 @@ def from_earlier(job: Job, earlier: Earlier, record: Record) -> Record:
         refit = Refit(Search(rounds, windows, None), earlier, has_same_u=bool(same))
         return refit, refit.searched(refuse)
 
-    if earlier.later and not (same or earlier.later.has(Triangular)):
+    if earlier.later and not (same or earlier.has_shared_values):
         other = "the design has another row space" if is_alike else "the parameters differ"
         refuse(f"{other}, and its layers are tied to the old")
         return record

@@ -28,8 +28,8 @@ def centring(evaluate: Evaluate, samples: Presamples, parts: Hierarchy) -> Stack
     )
 
 
-def rescaling(evaluate: Evaluate, typical: Array, draws: Array, parts: Hierarchy) -> Stack:
-    """For effects such as τ·x, where x has a Gaussian prior around zero.
+def scale_rates(evaluate: Evaluate, typical: Array, draws: Array, parts: Hierarchy) -> Array:
+    """The power of each gauge τ in effects such as τ·x, where x has a Gaussian prior around zero.
 
     Where x is zero, its gradient is the likelihood's alone, and so grows in step with τ.
     """
@@ -58,10 +58,15 @@ def rescaling(evaluate: Evaluate, typical: Array, draws: Array, parts: Hierarchy
     is_standard = np.isclose(prior, -typical, 1e-3).all(axis=1, where=follows)
     is_wide = draws[:, gauges].std(axis=0) > np.where(is_standard, *_WIDE)
     follows[is_weak & is_wide & (follows.sum(axis=1) > _MANY)] = False
-    if not follows.any():
+    return np.where(follows, rates, 0)
+
+
+def rescaling(evaluate: Evaluate, typical: Array, draws: Array, parts: Hierarchy) -> Stack:
+    gauges, size = parts.possible_gauges, len(typical)
+    if not (rates := scale_rates(evaluate, typical, draws, parts)).any():
         return Stack()
     for digits in (3, 1):
-        powers, terms = np.unique((rates * follows).round(digits).T, axis=0, return_inverse=True)
+        powers, terms = np.unique(rates.round(digits).T, axis=0, return_inverse=True)
         if len(powers) <= _MOST_TERMS:
             none, precisions = np.zeros(0, int), unit_rows(len(powers), terms.ravel())
             origin, pulls = (

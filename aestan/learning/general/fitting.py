@@ -34,7 +34,7 @@ class Fitter:
         by_memory = limits.MOST_NUMBERS / (found.links[0].size + 3 * found.points[0].size)
         by_gradients = limits.MOST_GRADIENTS / (2 * structure.hessians.colours + 10)
         self._most_points = int(min(limits.MOST_POINTS, by_memory, by_gradients))
-
+        self.is_dear = self._most_points < limits.MOST_POINTS
         self.is_done, self._misfit = False, 0.0
 
     def layer(self, marginal: Marginal, batches: int, drawn: Array | None) -> Triangular:

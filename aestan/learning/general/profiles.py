@@ -4,7 +4,6 @@ A profile reaches a scale's neck, where a few hundred draws never go.
 """
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 
@@ -15,11 +14,11 @@ from aestan.learning import limits
 from aestan.learning.general.laplace import Conditionals, conditionals
 from aestan.learning.general.structure import Structure
 from aestan.learning.probing import unit_rows
+from aestan.learning.splines import quantiles_of, through
 
 _SEARCHES, _LENGTHS, _FLATTEST = 25, np.array([3.0, 1, 0.3, 0.05]), 1.0  # curvature per stride²
 _RAY_POINTS, _RAY_STEP, _MOST_GROWTH = 8, 1.3, 2.5  # the step is in SDs of a normal
-_WAY, _ADJUSTMENTS, _LEAST_SLOPE, _MOST_LOWERED = 5, 6, 1e-3, 2.0
-_QUANTILES, _SHARPNESS, _GRID = np.arange(-3.0, 4), 2.0, 40
+_WAY = 5
 
 
 @dataclass(frozen=True)
@@ -145,13 +144,13 @@ def profiled(structure: Structure, peak: Peak) -> tuple[Marginal, Conditionals]:
     covariance = np.linalg.inv(peak.precision)
     sd = np.sqrt(covariance.diagonal())
     quantiles = [
-        _quantiles(np.array(sorted(one)), s)
+        quantiles_of(np.array(sorted(one)), s)
         for one, s in zip(profiles, conditional_sd, strict=True)
     ]
     # Given the others, a value has less than its whole spread.
     places = peak.at.points[0, structure.shared, None] + (sd / conditional_sd)[:, None] * quantiles
     root = np.linalg.cholesky(covariance / np.outer(sd, sd))
-    return _through(places, root), Conditionals.joined(found)
+    return through(places, root), Conditionals.joined(found)
 
 
 def leads_to_peak(structure: Structure, peak: Peak, points: Array) -> Array:
@@ -199,42 +198,3 @@ def _higher(structure: Structure, guesses: Array, earlier: Array) -> Array:
         for one in (guesses, earlier)
     )
     return np.where((own >= rival)[:, None], guesses, earlier)
-
-
-def _quantiles(profile: Array, sd: float) -> Array:
-    """Of a density that is known at a few places, between which it is like a normal's."""
-    places, heights = profile.T
-    if not 0 < (best := heights.argmax()) < len(places) - 1:
-        return places[best] + sd * _QUANTILES
-    parabola = np.polyfit(
-        places[best - 1 : best + 2], heights[best - 1 : best + 2] - heights[best], 2
-    )
-    summit = -parabola[1] / (2 * parabola[0])
-    drops = np.polyval(parabola, summit) + heights[best] - heights
-    radii = np.maximum.accumulate(np.sign(places - summit) * np.sqrt(2 * np.maximum(drops, 0)))
-    beyond = [
-        places[end] + places[end] - places[end + inward] for end, inward in ((0, 1), (-1, -1))
-    ]
-    knots = np.array([beyond[0], *places, beyond[1]])
-    radii = np.array([2 * radii[0] - radii[1] - 0.5, *radii, 2 * radii[-1] - radii[-2] + 0.5])
-    grid = np.interp(np.linspace(0, len(knots) - 1, _GRID * len(knots)), range(len(knots)), knots)
-    masses = np.exp(-(np.interp(grid, knots, radii) ** 2) / 2) * np.gradient(grid)
-    shares = (masses.cumsum() - masses / 2) / masses.sum()
-    return np.interp([NormalDist().cdf(w) for w in _QUANTILES], shares, grid)
-
-
-def _through(places: Array, root: Array) -> Marginal:
-    """The map that takes each of `_QUANTILES` near its place.
-
-    Smooth bends let a steep piece leak into its neighbours, so their slopes are lowered for it.
-    """
-    rises, origin = np.diff(places), np.zeros(len(places))
-    rises = np.maximum(rises, _LEAST_SLOPE * rises.max(axis=1, keepdims=True))
-    slopes, knots = rises / np.diff(_QUANTILES), _SHARPNESS * _QUANTILES[1:-1]
-    least = slopes / _MOST_LOWERED
-    for _ in range(_ADJUSTMENTS):
-        shape = slopes[:, 0], np.diff(slopes) / _SHARPNESS, np.full(len(knots), _SHARPNESS), knots
-        reached = Marginal(origin, root, origin, *shape).bent(_QUANTILES[:, None] + origin)[0].T
-        slopes = np.maximum(slopes * rises / np.diff(reached), least)
-    middle = len(_QUANTILES) // 2
-    return Marginal(origin, root, places[:, middle] - reached[:, middle], *shape)

@@ -41,8 +41,11 @@ def fitted(
         starts = outer.decode(layer.decode(z))
     for number, total in enumerate(limits.ROUNDS):
         if number or lacks_draws:
-            depth = limits.DEPTH - (not number)
+            depth, before = limits.DEPTH - (not number), search.last
             yield Proposal(Stack((layer,)) + outer, total, depth, is_white=True, starts=starts)
+            is_dropped = search.last.walk is not search.best.walk
+            if number and (is_dropped or (fitter.is_dear and search.last.price > before.price)):
+                return  # fitting again has only added noise
         samples, starts = search.last.samples.behind(outer), None
         draws = SharedDraws.of(layer, samples)
         marginal = draws.recentred(layer.marginal)

@@ -1,0 +1,101 @@
+"""The learner for large Hessians that are too full to factor, as those of random walks in a matrix.
+
+Lanczos's method finds the stiffest and the widest directions at about two gradients each, where
+draws would take hundreds. Non-centred effects are first centred as far as the data measure them.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from aestan.autoencoder.misfit import Coordinates, Presamples, balanced_scale
+from aestan.common import progress
+from aestan.common.arrays import Array, generator
+from aestan.layers import Funnel
+from aestan.layers.stack import Stack
+from aestan.learning import limits
+from aestan.learning.basis.rescaling import scale_rates
+from aestan.learning.coordinates import cheapest
+from aestan.learning.hierarchy import hierarchy
+from aestan.learning.probing import DIFFERENCE, Evaluate, behind
+from aestan.learning.search import Proposal, Search
+
+Product = Callable[[Array], Array]  # of rows with a symmetric matrix
+
+
+def spectrum(search: Search) -> Iterator[Proposal]:
+    """Again from each round's draws, while those are on their way."""
+    target, probe = search.target, search.rounds.probe
+    # A design's axes come cheaply from draws, and may allow a slice.
+    is_regression = target.regression and 2 * target.regression.size > target.parameters
+    if not search.best.window or is_regression or target.dimension < 2 * limits.KRYLOV:
+        return
+    for number, total in enumerate(limits.ROUNDS):
+        progress.doing("Probing the stiffest and the widest directions")
+        outer = _partly_centred(search, samples := search.last.samples.latest(0.5))
+        found = extreme_axes(behind(probe, outer), samples.behind(outer))
+        later = cheapest(target, found, outer).whole() + outer
+        yield Proposal(later, total, limits.DEPTH - (not number), is_white=True)
+        if search.last.rhat < limits.APART:
+            return
+
+
+def extreme_axes(evaluate: Evaluate, seen: Presamples) -> Coordinates:
+    """Of the Hessian at the draws' mean, in scales that suit what its stiff directions leave."""
+    found = _axes(evaluate, seen.points.mean(axis=0), _scales(evaluate, seen))
+    # A wide direction that rests on a few values is cheaper as their scales.
+    widths = np.sqrt(1 + found.axes**2 @ np.maximum(found.stretch**2 - 1, 0))
+    return _axes(evaluate, found.mean, found.scale * np.where(widths > limits.NOISE, widths, 1))
+
+
+def _axes(evaluate: Evaluate, centre: Array, scale: Array) -> Coordinates:
+    curvatures, axes = _ritz(_hessian(evaluate, centre, scale), len(centre), limits.KRYLOV, 6)
+    # One point's Hessian can be flat or worse along a curved ridge, which tells nothing.
+    is_known = curvatures > limits.FLATTEST_AXIS
+    return Coordinates(centre, scale, axes[is_known].T, curvatures[is_known] ** -0.5)
+
+
+def _scales(evaluate: Evaluate, seen: Presamples) -> Array:
+    """A few stiff directions touch every value, and so make each look far narrower than it is."""
+    centre, scale = seen.points.mean(axis=0), balanced_scale(seen.points, seen.gradients)
+    signs = generator(0, "spectrum").choice((-1.0, 1.0), (limits.KRYLOV // 10, len(centre)))
+    for _ in range(2):
+        times = _hessian(evaluate, centre, scale)
+        stiff = _ritz(times, len(centre), limits.KRYLOV // 2, 16)[1][-limits.KRYLOV // 4 :]
+        moves = signs - signs @ stiff.T @ stiff
+        answers = (own := times(moves)) - own @ stiff.T @ stiff
+        scale = scale * balanced_scale(moves, answers)
+    return scale
+
+
+def _partly_centred(search: Search, samples: Presamples) -> Stack:
+    """Under a standard normal prior, what a value's variance lacks of one is the data's share."""
+    parts, probe = hierarchy(search.target), search.rounds.probe
+    rates = scale_rates(probe, samples.points[-1], samples.points, parts).T
+    if not (is_used := rates.any(axis=0)).any():
+        return Stack()
+    gauges, shares = parts.possible_gauges[is_used], 1 - np.minimum(_scales(probe, samples), 1) ** 2
+    centre, widths = np.zeros(len(rates)), np.full(len(gauges), limits.FARTHEST)
+    centre[gauges] = np.median(samples.points[:, gauges], axis=0)
+    rates = -rates[:, is_used] * shares[:, None] * widths
+    return Stack((Funnel(centre, gauges, 0 * rates, gauges, widths, rates),))
+
+
+def _hessian(evaluate: Evaluate, centre: Array, scale: Array) -> Product:
+    slope, step = evaluate(centre[None])[1], DIFFERENCE * np.sqrt(len(centre))
+    return lambda moves: (slope - evaluate(centre + step * scale * moves)[1]) * scale / step
+
+
+def _ritz(times: Product, size: int, count: int, block: int) -> tuple[Array, Array]:
+    """Eigenvalues in order, and their vectors as rows, within a Krylov space of this many."""
+    basis, images = np.empty((2, count, size))
+    rng = generator(0, "lanczos")
+    fresh = rng.standard_normal((block, size))
+    for done in range(0, count, block):
+        for _ in range(2):  # once leaves rounding errors where the space is nearly spent
+            fresh = fresh - fresh @ basis[:done].T @ basis[:done]
+        own = slice(done, done + block)
+        basis[own] = np.linalg.qr(fresh.T)[0].T
+        fresh = images[own] = times(basis[own])
+    values, vectors = np.linalg.eigh(basis @ images.T)
+    return values, vectors.T @ basis
