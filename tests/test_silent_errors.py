@@ -123,6 +123,18 @@ def test_a_slab_that_the_draws_neglect_shows_along_its_line(in_density, in_draws
     assert lines.neglected_tails(draws, walked, density).tolist() == told
 
 
+@pytest.mark.parametrize(("in_draws", "told"), [(0.0005, [0]), (0.013, [])])
+def test_a_near_slab_on_one_side_shows_along_its_line(in_draws, told):
+    def density(x):
+        return np.log(0.987 * norm.pdf(x[:, 0]) + 0.013 * norm.pdf(x[:, 0], 5, 1.5) + 1e-300)
+
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(4, 10_000, 1))
+    draws = np.where(rng.random(draws.shape) < in_draws, 5 + 1.5 * draws, draws)
+    walked = lines.walk_out(draws, np.arange(1), density)
+    assert lines.neglected_tails(draws, walked, density).tolist() == told
+
+
 def test_a_funnels_mouth_is_no_neglected_tail():
     def density(x):
         return norm.logpdf(x[:, 0]) + norm.logpdf(x[:, 1], 0, np.exp(x[:, 0] / 2))

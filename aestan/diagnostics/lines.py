@@ -18,9 +18,9 @@ NEGLECTED_TAIL = (
 )
 
 _TYPICAL, _CONFIRMING = 100, 7
-_STRIDE, _STRIDES, _FAR = 1.5, 16, 5.0  # in SDs, but for the count
+_STRIDE, _STRIDES, _FAR = 1.5, 16, 3.5  # in SDs, but for the count
 _NEARLY_AS_HIGH, _BOTTOMLESS = 4.0, 60.0  # in log density
-_MISSING_VARIANCE = 0.3  # of the draws' own
+_MISSING_VARIANCE = 0.25  # of the draws' own, so that their SD is a tenth too small
 
 Density = Callable[[Array], Array]
 
