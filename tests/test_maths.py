@@ -50,6 +50,13 @@ def test_diagnostics_are_arvizs(rho, shape):
         np.testing.assert_allclose(found.ess_tail, az.ess(dataset, **tail)["x"], rtol=0.01)
 
 
+def test_a_constant_with_rounding_errors_is_not_diagnosed():
+    x = np.random.default_rng(0).uniform(size=(4, 100))
+    one, narrow = x**2 + np.sqrt(1 - x**2) ** 2, 1 + 1e-12 * x
+    assert np.ptp(one) > 0
+    assert np.isnan(convergence(np.dstack([one, narrow])).ess_bulk).tolist() == [True, False]
+
+
 def test_chains_stuck_at_different_values_have_a_huge_rhat():
     assert convergence(np.arange(4.0).reshape(4, 1, 1) * np.ones((4, 100, 1))).rhat[0] > 10
 

@@ -15,11 +15,12 @@ from aestan.common.arrays import Array, in_threads
 FEWEST_DRAWS = 8
 _COLUMNS_AT_ONCE = 32
 _DIRECT_LAGS = 12
+_ROUNDING = 16  # last digits, by which the diagonal of a correlation matrix may vary
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """One entry per column. A column that is constant, or holds a NaN, gets NaN."""
+    """One entry per column. A column that is constant but for rounding, or holds a NaN, gets NaN."""
 
     rhat: Array
     ess_bulk: Array
@@ -79,7 +80,8 @@ def _diagnose(draws: Array) -> Array:
             for share in (0.05, 0.95)
         )
         table = np.array([np.fmax(_rhat(scores), _rhat(folded)), _ess(scores), np.fmin(low, high)])
-    table[:, ~(ordered[:, 0] < ordered[:, -1])] = np.nan
+        noise = np.nan_to_num(_ROUNDING * np.spacing(np.abs(median)))
+        table[:, ~(ordered[:, -1] - ordered[:, 0] > noise)] = np.nan
     return table
 
 
