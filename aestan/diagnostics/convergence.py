@@ -20,7 +20,7 @@ _ROUNDING = 16  # last digits, by which the diagonal of a correlation matrix may
 
 @dataclass(frozen=True)
 class Convergence:
-    """One entry per column. A column that is constant but for rounding, or holds a NaN, gets NaN."""
+    """One entry per column: NaN if it holds a NaN, or is constant but for rounding."""
 
     rhat: Array
     ess_bulk: Array
