@@ -127,3 +127,10 @@ def test_the_method_full_leaves_every_transition_to_stan():
     fit = aestan.fit(MODEL, seed=1, method="full", draws=200)
     assert fit._record.stats["tree_depth"].all()
     assert "split HMC" not in told(fit)
+
+
+def test_the_trial_survives_a_step_at_which_stan_diverges_at_once():
+    problem, starts = loaded("parameters { vector[5] x; } model { x ~ normal(0, 1e-4); }")
+    walk = Walk(starts * 1e-4, np.ones(starts.shape), np.ones(4))
+    try_split(walk, problem.model, np.zeros(5), 10, 0.8)
+    assert walk.split is None

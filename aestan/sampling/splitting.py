@@ -3,7 +3,7 @@
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.engines.base import ACCEPTANCE, DIVERGING, STEPS, TREE_DEPTH, Split
+from aestan.engines.base import ACCEPTANCE, DIVERGING, STEPS, Split
 from aestan.engines.split import LENGTHS
 from aestan.sampling.walk import Sampler, Walk, step_factor
 
@@ -21,9 +21,9 @@ def try_split(walk: Walk, sampler: Sampler, centre: Array, depth: int, delta: fl
     for _ in range(_TRIALS):
         tried = min(step, _LENGTH / 2)
         walk.split = Split(centre, scale, _LENGTH, tried)
-        stats = np.concatenate(walk.draw(sampler, _DRAWS, depth).stats)
-        is_own = stats[:, TREE_DEPTH] == 0
-        own, nuts_steps = stats[is_own], np.append(nuts_steps, stats[~is_own, STEPS])
+        stats, first = walk.draw(sampler, _DRAWS, depth).stats, walk.nuts_draws(_DRAWS)
+        own = np.concatenate(stats[:, first:])
+        nuts_steps = np.append(nuts_steps, stats[:, :first, STEPS])
         is_first_try = own[:, STEPS] <= np.ceil(LENGTHS[1] * _LENGTH / tried)
         step = tried * step_factor(float((own[:, ACCEPTANCE] * is_first_try).mean()), aim)
         is_wide = nuts_step * np.quantile(nuts_steps, 0.25) > _LONGEST_NUTS

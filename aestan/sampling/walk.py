@@ -39,9 +39,12 @@ class Walk:
     steps: float = 15.0  # leapfrog steps per draw, lately
     split: Split | None = None  # for all but the first transitions of each run
 
+    def nuts_draws(self, draws: int) -> int:
+        """How many of a run's transitions are Stan's. They come first."""
+        return math.ceil(draws / _PER_NUTS) if self.split else draws
+
     def draw(self, sampler: Sampler, draws: int, depth: int, jitter: float = 1.0) -> Chains:
-        step_size = jitter * self.step_size
-        own = math.ceil(draws / _PER_NUTS) if self.split else draws
+        step_size, own = jitter * self.step_size, self.nuts_draws(draws)
         nuts = Nuts(own, self.stream, max_depth=depth, split=self.split, split_draws=draws - own)
         chains = self._run(sampler, step_size, nuts)
         chains.stats[..., STEP_SIZE] = step_size[:, None]
