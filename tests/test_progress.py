@@ -51,6 +51,14 @@ def test_a_log_is_silent_at_first_and_then_gets_a_line_now_and_then(clock):
     assert "\r" not in stream.getvalue()
 
 
+def test_a_compile_is_named_while_it_lasts(clock):
+    shown = Progress(True)
+    with shown.stage("load"):
+        with progress.meanwhile("Compiling"):
+            assert "Compiling" in shown.status().line()
+        assert "Loading" in shown.status().line()
+
+
 def test_the_time_left_comes_from_gradients_and_then_from_draws(clock):
     shown = Progress(True)
     with shown.stage("pre-sample"):

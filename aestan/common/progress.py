@@ -45,6 +45,17 @@ def doing(activity: str) -> None:
         progress.current.activity = activity
 
 
+@contextmanager
+def meanwhile(activity: str) -> Iterator[None]:
+    """The same, until the block ends."""
+    before = progress.current.activity if (progress := _current.get()) else ""
+    doing(activity)
+    try:
+        yield
+    finally:
+        doing(before)
+
+
 def tell(news: str) -> None:
     """A sentence that stays on the screen."""
     if progress := _current.get():

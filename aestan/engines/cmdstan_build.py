@@ -14,6 +14,7 @@ from pathlib import Path
 
 import platformdirs
 
+from aestan.common import progress
 from aestan.common.errors import AestanError, InputError
 from aestan.engines.processes import Finished, run_all
 from aestan.stan.source import Source
@@ -93,7 +94,8 @@ def executable(
         with tempfile.TemporaryDirectory(prefix="build-", dir=path.parent) as scratch:
             (file := Path(scratch, "model.stan")).write_text(source.text, encoding="utf-8")
             command = [sys.executable, "-X", "utf8", "-c", _COMPILE, str(file)]
-            [result] = run_all([command], environment=flags)
+            with progress.meanwhile("Compiling the program"):
+                [result] = run_all([command], environment=flags)
             if result.status:
                 error = _failure(source, result.output, result.killed)
                 if isinstance(error, BrokenToolchain) and "Linking model" in result.output:
