@@ -6,6 +6,7 @@ python -m benchmarks.scaling
 import argparse
 import json
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,16 @@ model {
   y ~ normal(mu + s * u[j] + t * v[k], 1);
 }
 """
+MIXED = """
+data { int N; int J; array[N] int j; vector[N] x; vector[N] y; }
+parameters { real mu; real beta; real<lower=0> s; real<lower=0> sigma; vector[J] u; }
+model {
+  mu ~ normal(0, 5); beta ~ normal(0, 5); s ~ normal(0, 2); sigma ~ normal(0, 2); u ~ std_normal();
+  y ~ normal(mu + beta * x + s * u[j], sigma);
+}
+"""
+
+Maker = Callable[[int], dict[str, Any]]
 
 
 def field(size: int) -> dict[str, Any]:
@@ -62,13 +73,22 @@ def crossed(size: int) -> dict[str, Any]:
     return {"N": rows, "J": size - items, "K": items, "j": j + 1, "k": k + 1, "y": y}
 
 
-def large_models(folder: Path) -> None:
+def mixed(rows: int) -> dict[str, Any]:
+    rng, groups = np.random.default_rng(1), 10_000
+    j, x = rng.integers(groups, size=rows), rng.normal(size=rows)
+    y = x + rng.normal(size=groups)[j] + rng.normal(size=rows)
+    return {"N": rows, "J": groups, "j": j + 1, "x": x, "y": y}
+
+
+def large_models(
+    folder: Path, makers: dict[str, Maker], sizes: tuple[int, int], *options: str
+) -> None:
     model, data = folder / "large.stan", folder / "data.json"
-    for code, make in ((FIELD, field), (CROSSED, crossed)):
+    for code, make in makers.items():
         model.write_text(code)
-        for size in (2000, 20_000):
+        for size in sizes:
             data.write_text(json.dumps(make(size), default=np.ndarray.tolist))
-            run = run_aestan(model, data, 1)
+            run = run_aestan(model, data, 1, *options)
             print(
                 f"{make.__name__}, {size:,}: ESS {run.ess:.0f} in {run.cpu_seconds:.0f} CPU s, "
                 f"{run.megabytes:.0f} MB, {'passed' if run.passed else 'failed'}; {run.how}",
@@ -106,10 +126,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", type=Path, default=Path("out"))
     parser.add_argument("--large", action="store_true", help="a field and crossed effects instead")
+    parser.add_argument("--rows", action="store_true", help="up to a million rows instead")
     arguments = parser.parse_args()
     (folder := arguments.work / "scaling").mkdir(parents=True, exist_ok=True)
     if arguments.large:
-        large_models(folder)
+        large_models(folder, {FIELD: field, CROSSED: crossed}, (2000, 20_000))
+        return
+    if arguments.rows:
+        large_models(folder, {MIXED: mixed}, (10**5, 10**6), "--ess", "400", "--cores", "1")
         return
     data, groups = folder / "data.json", folder / "groups.stan"
     groups.write_text(GROUPS)

@@ -24,6 +24,7 @@ def test_a_reference_is_stored_once_and_tells_a_wrong_posterior(write, folder):
     x = chains(aestan.fit(MODEL, {"m": 5}, seed=1), "x")
     assert plain.worst_z({"x": x}) < 4.5 < plain.worst_z({"x": x + 0.6})
     assert score(Case(folder), plain, 1, 600).ratio > 0
+    assert 400 <= int(score(Case(folder), plain, 1, 600, 400).cells[5].replace(",", "")) < 2000
 
     write('{"m": 6}', "data.json")
     with pytest.raises(SystemExit, match="another program or data"):
