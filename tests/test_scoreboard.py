@@ -23,8 +23,10 @@ def test_a_reference_is_stored_once_and_tells_a_wrong_posterior(write, folder):
 
     x = chains(aestan.fit(MODEL, {"m": 5}, seed=1), "x")
     assert plain.worst_z({"x": x}) < 4.5 < plain.worst_z({"x": x + 0.6})
-    assert score(Case(folder), plain, 1, 600).ratio > 0
-    assert 400 <= int(score(Case(folder), plain, 1, 600, 400).cells[5].replace(",", "")) < 2000
+    whole, stopped = (score(Case(folder), plain, 1, 600, aim) for aim in (None, 400))
+    assert min(whole.ratio, stopped.ratio) > 0
+    gradients = [int(one.cells[6].replace(",", "")) for one in (whole, stopped)]
+    assert gradients[1] < gradients[0] / 2
 
     write('{"m": 6}', "data.json")
     with pytest.raises(SystemExit, match="another program or data"):
