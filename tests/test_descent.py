@@ -8,6 +8,7 @@ from support import loaded
 from aestan.common.settings import Settings
 from aestan.learning import descent, limits
 from aestan.sampling.target import Target
+from aestan.sampling.walk import Walk
 
 COUNTS = """data { array[400] int y; } parameters { real<lower=0> sd; vector[400] z; }
 model { sd ~ normal(0, 2); z ~ std_normal(); y ~ poisson_log(3 * sd * z); }"""
@@ -24,3 +25,20 @@ def test_chains_leave_an_exponential_wall_within_the_early_windows(monkeypatch):
     assert depth() < 1e5
     monkeypatch.setattr(descent, "_SLIDES", 0)
     assert depth() > 1e8
+
+
+# Far from the data's mean, sigma is drawn to where the density underflows.
+TIMES = """data { vector[3000] y; } parameters { real mu; real<lower=0> sigma, beta; }
+model { sigma ~ normal(0, 200); beta ~ exponential(1); y ~ exp_mod_normal(mu, sigma, 1 / beta); }"""
+
+
+def test_a_chain_leaves_an_edge_that_its_gradient_points_across():
+    problem, _ = loaded(TIMES, {"y": np.random.default_rng(0).normal(7000, 20, 3000)})
+    target, line = Target(problem, 3), np.outer(np.linspace(4, 5, 2000), [0, 1, 0])
+    edge = line[np.isfinite(target.probe(line)[1]).all(axis=1)][-1:]
+    slope = target.gradients(edge)
+    assert not np.isfinite(target.probe(edge + 0.01 * slope / np.abs(slope).max())[1]).all()
+
+    walk = Walk(edge, np.ones((1, 3)), np.ones(1))
+    descent._slide(target, walk, 0)
+    assert abs(walk.points[0, 0] - 7000) < 100

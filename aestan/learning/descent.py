@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples, balanced_scale
-from aestan.common.arrays import Array
+from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGENT_ENERGY, DIVERGING, LP, ChainDied
 from aestan.sampling.target import Target
@@ -18,7 +18,7 @@ from aestan.sampling.walk import METRIC_WARMUP, Walk
 # (iterations per chain, tree depth), each time followed by new scales.
 _WINDOWS = ((8, 4), (10, 5), (12, 5), (15, 6), (19, 6), (25, 7), (30, 7), (40, 8), (50, 8), (60, 9))
 _STRAY = 50.0  # in log density, beyond ten per parameter: no volume could make up for it
-_FIRST_STEP, _SLIDES, _LENGTHS = 0.25, 100, 4.0 ** -np.arange(6)[:, None]
+_FIRST_STEP, _SLIDES, _PATIENCE = 0.25, 1000, 150
 
 
 @dataclass(frozen=True)
@@ -65,18 +65,28 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
 
 
 def _slide(target: Target, walk: Walk, chain: int) -> None:
-    """Moves a chain off a wall so steep that its trajectories diverge at once."""
+    """Moves a chain off a wall at which its trajectories diverge, if that gains much."""
+    rng = generator(walk.stream, "slide", chain)
     point, walk.points = walk.points[chain], walk.points.copy()
     (height,), (slope,) = target.probe(point[None])
-    for _ in range(_SLIDES):
-        tried = point + _LENGTHS * slope / np.abs(slope).max(initial=1)
-        heights, slopes = target.probe(tried)
-        best = np.where(np.isfinite(heights + slopes.sum(axis=1)), heights, -np.inf).argmax()
-        if not heights[best] > height + DIVERGENT_ENERGY:
+    strides, level, gained_at = np.full(len(point), _FIRST_STEP), height, 0
+    for number in range(_SLIDES):
+        if number > gained_at + _PATIENCE:
             return
-        point, height, slope = tried[best], heights[best], slopes[best]
-        walk.points[chain], walk.inv_metric[chain] = point, _first_metric(slope)
-        walk.step_size[chain] = _FIRST_STEP
+        # Each value has its own stride. Half stay, so that one at an edge cannot hold the others.
+        moves = np.sign(slope) * (rng.random(len(point)) < 0.5)
+        (reached,), (onward,) = target.probe((point + strides * moves)[None])
+        if not np.isfinite(reached + onward.sum()):
+            strides[moves != 0] *= 0.7
+            continue
+        is_higher, is_past = reached > height, moves * onward < 0
+        if is_higher:
+            point, height, slope = point + strides * moves, reached, onward
+        strides[moves != 0] *= np.where(is_past, 0.5, 2 if is_higher else 1)[moves != 0]
+        if height > level + DIVERGENT_ENERGY:
+            level, gained_at = height, number
+            walk.points[chain], walk.inv_metric[chain] = point, _first_metric(slope)
+            walk.step_size[chain] = _FIRST_STEP
 
 
 def _first_metric(gradients: Array) -> Array:
