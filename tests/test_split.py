@@ -134,3 +134,11 @@ def test_the_trial_survives_a_step_at_which_stan_diverges_at_once():
     walk = Walk(starts * 1e-4, np.ones(starts.shape), np.ones(4))
     try_split(walk, problem.model, np.zeros(5), 10, 0.8)
     assert walk.split is None
+
+
+def test_there_is_no_trial_at_a_step_too_short_for_the_depth_limit():
+    problem, starts = loaded("parameters { vector[5] x; } model { x ~ std_normal(); }")
+    walk = Walk(starts, np.ones(starts.shape), np.full(4, 1e-3))
+    try_split(walk, problem.model, np.zeros(5), 10, 0.8)
+    assert walk.split is None
+    np.testing.assert_array_equal(walk.points, starts)

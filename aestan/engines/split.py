@@ -19,7 +19,7 @@ from aestan.engines.base import DIVERGENT_ENERGY, STATS, Split
 Binder = Callable[[Array, Array], Callable[[], float]]
 
 LENGTHS = 0.75, 1.25  # times the mean: at one fixed length, some direction could resonate
-_REFINEMENTS = 1, 3, 9  # times the steps
+REFINEMENTS = 1, 3, 9  # times the steps
 _LARGE_ERROR = 1.5
 
 
@@ -85,10 +85,10 @@ def _proposal(
 ) -> tuple[Array, float, float, bool]:
     """The end, its log density, the error in energy, and whether the way back is the same."""
     coarser: list[int] = []
-    for factor in _REFINEMENTS:
+    for factor in REFINEMENTS:
         end, density = paths.run(start, length, factor * steps)
         error = paths.energy(end, density) - energy
-        if abs(error) < _LARGE_ERROR or factor == _REFINEMENTS[-1]:
+        if abs(error) < _LARGE_ERROR or factor == REFINEMENTS[-1]:
             break
         coarser.append(factor * steps)
     is_reversible = error < DIVERGENT_ENERGY and all(

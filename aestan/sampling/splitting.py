@@ -4,7 +4,7 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.engines.base import ACCEPTANCE, DIVERGING, STEPS, Split
-from aestan.engines.split import LENGTHS
+from aestan.engines.split import LENGTHS, REFINEMENTS
 from aestan.sampling.walk import Sampler, Walk, step_factor
 
 _LENGTH = 2.2  # over a quarter turn, so that a direction which is a little wide mixes too
@@ -17,6 +17,8 @@ LEAST_GAIN = 1.7  # in gradients per draw: its draws are often a quarter less ef
 def try_split(walk: Walk, sampler: Sampler, centre: Array, depth: int, delta: float) -> None:
     """The walk keeps it if it takes longer steps than Stan can, and far fewer."""
     nuts_step, aim = float(np.median(walk.step_size)), delta + (1 - delta) * _OVERSHOOT
+    if nuts_step * 2**depth < REFINEMENTS[-1] * _LENGTH:  # only Stan's trajectories have a limit
+        return
     scale, step, nuts_steps = np.sqrt(walk.inv_metric[0]), 2 * nuts_step, np.zeros(0)
     for _ in range(_TRIALS):
         tried = min(step, _LENGTH / 2)
