@@ -6,6 +6,8 @@ from scipy import stats
 
 import aestan
 from aestan.diagnostics import tails
+from aestan.diagnostics.convergence import convergence
+from aestan.learning.basis import following
 from aestan.sampling.draws import Drawer
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -48,3 +50,19 @@ def test_a_fit_whose_chains_turn_back_early_names_the_scale(monkeypatch):
 
 def fitted(program, data):
     return aestan.fit(program, data, method="full", seed=1)
+
+
+@pytest.mark.parametrize("drops_rounding", [True, False])
+def test_a_walk_that_may_stand_still_is_followed_down_to_tiny_steps(monkeypatch, drops_rounding):
+    program = """data { vector[25] y; } parameters { vector[25] level; real<lower=0> tau; }
+    model { tau ~ gamma(0.2, 1); level[2:] ~ normal(level[:24], tau); y ~ normal(level, 1); }"""
+    y, steps = np.random.default_rng(0).normal(size=25), np.diff(np.eye(25), axis=0)
+    (noise, axes), t = np.linalg.eigh(steps @ steps.T), np.linspace(-80, 2, 4000)
+    sd = np.sqrt(np.exp(2 * t)[:, None] + noise)
+    mass = stats.norm.pdf(axes.T @ steps @ y, 0, sd).prod(axis=1) * np.exp(0.2 * t - np.exp(t))
+    twentieth = np.exp(np.interp(0.05, mass.cumsum() / mass.sum(), t))
+    if not drops_rounding:
+        monkeypatch.setattr(following, "_ROUNDING", 0)
+    tau = aestan.fit(program, {"y": y}, seed=1, draws=2000).stan_variable("tau").reshape(4, -1, 1)
+    error = np.sqrt(0.05 * 0.95 / max(convergence(tau).ess_tail[0], 400))
+    assert (abs((tau < twentieth).mean() - 0.05) < 4 * error) == drops_rounding

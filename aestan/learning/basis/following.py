@@ -12,6 +12,7 @@ from aestan.learning.basis.expansion import Expansion, Form
 from aestan.learning.probing import Probe
 
 _FAINTEST_PULL = 1e-3  # in SDs
+_ROUNDING = 1e-6  # of a share or a pull. Deep in a neck, a scale's power would make it a wall
 _MOST_CLIPPED = 0.1  # of a term's shares, for it to count as a part of a sum
 _WEAKEST = 0.02  # what a gauge's rates must take from its precision, as a share of the marginal one
 _WIDTH = 4.0  # in reaches, beyond which the rates level off
@@ -47,14 +48,17 @@ def following_scales(probe: Probe, found: Expansion, form: Form, basis: Basis) -
 
 def _conditional(probe: Probe, found: Expansion) -> Conditional:
     """From an expansion with diagonal precisions, whose sum is positive."""
-    parts, total = found.precisions[..., 0].T.clip(0), found.precisions.sum(axis=0)
+    parts, total = found.precisions[..., 0].T, found.precisions.sum(axis=0)
+    moves = found.pulls / np.sqrt(total) * np.append(probe.spread[probe.shared], 1)
+    # Where a term has neither share nor pull, as a random walk has none in its mean, both are zero.
+    is_absent = (parts < _ROUNDING * total) & (np.abs(moves).max(axis=2).T < _ROUNDING)
+    parts = np.where(is_absent, 0, parts.clip(0))
     precisions = np.zeros((len(probe.centre), len(found.powers)))
     precisions[probe.local] = parts * total / parts.sum(axis=1, keepdims=True)
     precisions[probe.shared, 0] = 1
-    moves = found.pulls / np.sqrt(total) * np.append(probe.spread[probe.shared], 1)
     terms, factors = np.nonzero(np.abs(moves).max(axis=1) > _FAINTEST_PULL)
     pulls = np.zeros((len(probe.centre), len(terms)))
-    pulls[probe.local] = found.pulls[terms, :, factors].T
+    pulls[probe.local] = np.where(is_absent[:, terms], 0, found.pulls[terms, :, factors].T)
     return Conditional(probe.centre, probe.shared, found.powers, precisions, pulls, terms, factors)
 
 
