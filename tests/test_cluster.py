@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
@@ -60,21 +59,19 @@ def test_the_command_gives_the_local_draws(cluster, write, folder):
 def test_a_killed_worker_changes_nothing(cluster):
     client, workers, _ = cluster
 
-    def busy():
-        return [
-            key
-            for key in client.processing(workers=["a"]).values()
-            for key in key
-            if "chain" in key
-        ]
+    class DiesAtWork(distributed.WorkerPlugin):
+        def setup(self, worker):
+            self.is_doomed = worker.name == "a"
 
-    with ThreadPoolExecutor(1) as pool:
-        remote = pool.submit(aestan.fit, LOGISTIC, digits(), seed=1, scheduler=client)
-        wait_for(lambda: busy() or remote.done())
-        assert not remote.done(), remote.result()
-        workers[0].kill()
+        def transition(self, key, start, finish, **_):
+            if self.is_doomed and finish == "executing" and "chain" in str(key):
+                os._exit(9)
+
+    client.register_plugin(DiesAtWork())
+    remote = aestan.fit(LOGISTIC, digits(), seed=1, scheduler=client)
+    assert workers[0].wait(timeout=30) == 9
     local = aestan.fit(LOGISTIC, digits(), seed=1)
-    np.testing.assert_array_equal(chains(remote.result(), "beta"), chains(local, "beta"))
+    np.testing.assert_array_equal(chains(remote, "beta"), chains(local, "beta"))
 
 
 @pytest.mark.parametrize("lost", ["scheduler", "client"])
