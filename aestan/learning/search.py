@@ -69,6 +69,8 @@ class Search:
         except (BadRewrite, ChainDied, Exhausted, np.linalg.LinAlgError) as error:
             self._heard.add(learner)
             _log.info("Stopped %s: %r", learner.__name__, error)
+            if isinstance(error, BadRewrite):  # which ends the search, if the reduction is at fault
+                self.target.load(Stack(), self.best.walk.points)
 
     def amend(self, later: Stack) -> None:
         """Layers that were not fitted to the draws need no round, if they lower their misfit."""
