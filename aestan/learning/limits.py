@@ -17,6 +17,7 @@ OUTDONE = 10.0  # times the best price: rounds of axes alone will not make up fo
 NOISE = 1.3  # of a round's price
 FLAT = 0.75  # a misfit or price above this share of the last one has stopped falling
 GAUSSIAN, HOPELESS = 0.05, 1.0  # misfit per value: nothing is left to learn, or all of it is
+NORMAL_GAIN = 3.0  # that no round shows: a normal allows split HMC, and its draws are antithetic
 SHARE = 0.5  # of plain Stan's predicted time, which learning may take
 START_UP = 1.0  # seconds that any fit takes for imports, checks and its file
 PLAIN_STEPS = 4.5  # for a normal in one dimension: fitted to the scoreboard's references
