@@ -16,6 +16,7 @@ from aestan.layers import Neural, Scale, Warp
 from aestan.layers.stack import Stack
 from aestan.learning import limits, presample, trained
 from aestan.learning.plain import plain_steps
+from aestan.learning.probing import Exhausted
 from aestan.learning.rounds import safe_step
 from aestan.learning.search import Proposal
 from aestan.pipeline.fallback import FALLBACKS, Outcome, next_plan, stands
@@ -62,6 +63,18 @@ def test_a_learner_that_cannot_compute_its_layers_loses_only_its_turn(monkeypatc
 
     monkeypatch.setattr(presample, "LEARNERS", (singular, *presample.LEARNERS))
     assert searched(NORMAL).settled
+
+
+def test_a_learner_that_gave_up_far_from_the_centre_has_one_more_turn(monkeypatch):
+    turns = []
+
+    def gives_up(search):
+        turns.append(bool(search.best.window))
+        raise Exhausted
+
+    monkeypatch.setattr(presample, "LEARNERS", (gives_up, presample.axes, gives_up, gives_up))
+    searched(NORMAL)
+    assert turns == [True, False]
 
 
 def test_plain_coordinates_take_over_from_layers_that_are_worse(monkeypatch):

@@ -67,7 +67,8 @@ class Search:
                     self._heard.add(learner)
                     is_leading |= self._is_kept(learner.__name__, proposal, is_leading)
         except (BadRewrite, ChainDied, Exhausted, np.linalg.LinAlgError) as error:
-            self._heard.add(learner)
+            if not self.best.window:  # otherwise the chains' being far out may be to blame
+                self._heard.add(learner)
             _log.info("Stopped %s: %r", learner.__name__, error)
             if isinstance(error, BadRewrite):  # which ends the search, if the reduction is at fault
                 self.target.load(Stack(), self.best.walk.points)
