@@ -23,8 +23,8 @@ from benchmarks.timing import CHAINS, DRAWS, timed_python
 _FEW = 100  # effective draws
 _HEAD = (
     "| Model | Parameters | Stan's ESS | Its gradients | Its divergences | aestan's ESS "
-    "| Gradients in its draws | CPU seconds | MB | Divergences | Verdict | Worst z "
-    "| Times plain Stan |"
+    "| Gradients in its draws | CPU seconds | Of that, learning | MB | Divergences | Verdict "
+    "| Worst z | Times plain Stan |"
 )
 _LEGEND = (
     "¹ Scaled from one chain. ² An ESS under 100: if it is Stan's, the ratio does not count.\n"
@@ -51,7 +51,7 @@ def score(case: Case, plain: Reference, seed: int, limit: float, aim: int | None
             command = "-m", "aestan", "fit", *case.inputs, *options
             _, megabytes, seconds = timed_python(*command, allowed=(0, 3), limit=limit)
         except TimeoutError:
-            return Score([*cells, *[""] * 5, f"stopped after {limit:.0f} s", "", ""], math.nan)
+            return Score([*cells, *[""] * 6, f"stopped after {limit:.0f} s", "", ""], math.nan)
         record = aestan.load(output)._record
     with at_most(1):
         plain_seconds = plain.gradients * case.step_seconds(case.starts[0])
@@ -61,7 +61,9 @@ def score(case: Case, plain: Reference, seed: int, limit: float, aim: int | None
     if aim:  # Stan's warm-up is taken to be half of its run
         ratio = plain_seconds * (1 + aim / plain.ess) / 2 / seconds * min(ess / aim, 1)
     cells += [f"{ess:,.0f}" + " ²" * (ess < _FEW), f"{steps:,}"]
-    cells += [f"{seconds:.0f}", f"{megabytes:,.0f}"]
+    stages = record.account.seconds
+    learning = (stages.get("pre-sample", 0) + stages.get("train", 0)) / sum(stages.values())
+    cells += [f"{seconds:.0f}", f"{learning:.0%}", f"{megabytes:,.0f}"]
     cells += [str(record.verdict.divergences), verdict_line(record).partition(":")[0].rstrip(".")]
     cells += [f"{plain.worst_z(record.parameters):.1f}", f"{ratio:.3g}"]
     return Score(cells, ratio if plain.own_ess >= _FEW else math.nan)
