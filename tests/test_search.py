@@ -65,14 +65,18 @@ def test_a_learner_that_cannot_compute_its_layers_loses_only_its_turn(monkeypatc
     assert searched(NORMAL).settled
 
 
-def test_a_learner_that_gave_up_far_from_the_centre_has_one_more_turn(monkeypatch):
+@pytest.mark.parametrize("gives_up", [True, False])
+def test_a_learner_that_failed_far_from_the_centre_has_one_more_turn(monkeypatch, gives_up):
     turns = []
 
-    def gives_up(search):
+    def poor(search):
         turns.append(bool(search.best.window))
-        raise Exhausted
+        if gives_up:
+            raise Exhausted
+        stiff = Scale(np.zeros(12), np.logspace(-9, 0, 12))
+        yield Proposal(Stack((stiff,)), 80, is_white=True)
 
-    monkeypatch.setattr(presample, "LEARNERS", (gives_up, presample.axes, gives_up, gives_up))
+    monkeypatch.setattr(presample, "LEARNERS", (poor, presample.axes, poor, poor))
     searched(NORMAL)
     assert turns == [True, False]
 

@@ -59,19 +59,20 @@ class Search:
         """Unless it has had its say. Layers that fail to compute or run only end the turn."""
         if learner in self._heard:
             return
-        self.last, is_leading = self.best, False
+        self.last, is_leading, has_tried = self.best, False, False
         telling.trying(learner.__name__)
         try:
             with np.errstate(all="ignore"):
                 for proposal in learner(self):
-                    self._heard.add(learner)
+                    has_tried = True
                     is_leading |= self._is_kept(learner.__name__, proposal, is_leading)
         except (BadRewrite, ChainDied, Exhausted, np.linalg.LinAlgError) as error:
-            if not self.best.window:  # otherwise the chains' being far out may be to blame
-                self._heard.add(learner)
+            has_tried = True
             _log.info("Stopped %s: %r", learner.__name__, error)
             if isinstance(error, BadRewrite):  # which ends the search, if the reduction is at fault
                 self.target.load(Stack(), self.best.walk.points)
+        if has_tried and not self.best.window:  # or the chains' being far out may be to blame
+            self._heard.add(learner)
 
     def amend(self, later: Stack) -> None:
         """Layers that were not fitted to the draws need no round, if they lower their misfit."""
