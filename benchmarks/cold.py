@@ -2,7 +2,7 @@
 
 python -m benchmarks.cold FOLDER/trend FOLDER/mixed    each has model.stan and data.json
 
-Run it with CMDSTAN set, and nothing else running. docs/benchmarks.md gives the results.
+Run it with CMDSTAN set, and nothing else running.
 """
 
 import argparse
