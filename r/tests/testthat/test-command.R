@@ -70,13 +70,15 @@ test_that("a killed command is an error", {
 })
 
 test_that("an interrupt lets the command save, and stays an interrupt", {
-  # A shell cannot trap a signal that it inherits as ignored, as a background job does.
-  skip_if_not(nzchar(Sys.which("python3")), "no python3")
+  ignores_interrupts <- tryCatch(
+    tools::pskill(Sys.getpid(), tools::SIGINT) && is.null(Sys.sleep(1)),
+    interrupt = function(...) FALSE
+  )
+  skip_if(ignores_interrupts, "R ignores interrupts, as a background job does")
   local_command(c(
-    "exec python3 -c 'import os, signal, sys, time",
-    "signal.signal(2, lambda *_: (print(\"Saved in fit.nc\", file=sys.stderr), sys.exit(130)))",
-    "os.kill(os.getppid(), 2)",
-    "time.sleep(60)'"
+    "trap 'echo Saved in fit.nc >&2; exit 130' INT",
+    "kill -INT $PPID",
+    "for wait in $(seq 600); do sleep 0.05; done"
   ))
   expect_message(ending <- tryCatch(run(), interrupt = function(...) "interrupt"), "Saved in fit")
   expect_equal(ending, "interrupt")
