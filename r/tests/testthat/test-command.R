@@ -77,7 +77,7 @@ test_that("an interrupt lets the command save, and stays an interrupt", {
   skip_if(ignores_interrupts, "R ignores interrupts, as a background job does")
   local_command(c(
     "trap 'echo Saved in fit.nc >&2; exit 130' INT",
-    "kill -INT $PPID",
+    "sleep 1; kill -INT $PPID", # once R is waiting for it
     "for wait in $(seq 600); do sleep 0.05; done"
   ))
   expect_message(ending <- tryCatch(run(), interrupt = function(...) "interrupt"), "Saved in fit")
