@@ -8,10 +8,12 @@ from contextlib import ExitStack
 
 import numpy as np
 import pytest
-from support import LINEAR, LOGISTIC, as_json, chains, digits, linear_problem, run, wait_for
+from support import LINEAR, LOGISTIC, as_json, chains, digits, linear_problem, loaded, run, wait_for
 
 import aestan
 from aestan.common.errors import AestanError
+from aestan.engines import sharing
+from aestan.engines.base import ChainDied
 from aestan.engines.cluster_versions import Versions
 from aestan.engines.processes import in_background
 from aestan.inverse import GaussianPrior, sample
@@ -54,6 +56,31 @@ def test_the_command_gives_the_local_draws(cluster, write, folder):
     assert done.returncode == 0
     remote, local = aestan.load(folder / "fit.nc"), aestan.fit(*files, seed=1)
     np.testing.assert_array_equal(chains(remote, "beta"), chains(local, "beta"))
+
+
+def test_slow_probes_run_on_every_worker_and_change_no_draw(cluster, write, monkeypatch):
+    client, files = cluster[0], (write(LINEAR), linear_problem()[0])
+    monkeypatch.setattr(sharing, "_ROUND_TRIP", -1.0)
+    with distributed.get_task_stream(client) as stream:
+        remote = aestan.fit(*files, seed=1, scheduler=client)
+    assert len({task["worker"] for task in stream.data if "probe" in str(task["key"])}) == 2
+    local = aestan.fit(*files, seed=1)
+    np.testing.assert_array_equal(chains(remote, "beta"), chains(local, "beta"))
+
+
+def test_probes_stay_local_while_quick_or_once_the_cluster_fails(write, monkeypatch):
+    problem, starts = loaded(write(LINEAR), linear_problem()[0])
+    asked = []
+
+    def failing():
+        asked.append(True)
+        raise ChainDied("no worker")
+
+    model, expected = sharing.SharedModel(problem.model, failing), problem.model.log_density(starts)
+    for round_trip, times_asked in ((1e9, 0), (-1.0, 1), (-1.0, 1)):
+        monkeypatch.setattr(sharing, "_ROUND_TRIP", round_trip)
+        np.testing.assert_array_equal(model.log_density(starts)[1], expected[1])
+        assert len(asked) == times_asked
 
 
 def test_a_killed_worker_changes_nothing(cluster):

@@ -1,15 +1,18 @@
-"""Running chains on a Dask cluster. Workers need aestan and the same engine, and no shared disk."""
+"""Running Stan on a Dask cluster. Workers need aestan and the same engine, and no shared disk."""
 
 import pickle
 import uuid
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import cycle
 from threading import Lock
 from typing import Any, TypeVar
+
+import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
@@ -81,8 +84,8 @@ def _client(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-class ClusterSampler:
-    """`Model.sample`, with one task per chain. The draws are those of a local run."""
+class ClusterModel:
+    """A model's chains and gradients as tasks. The results are those of a local run."""
 
     def __init__(
         self, client: Any, shipment: Shipment, rejections: list[str] | None = None
@@ -96,27 +99,45 @@ class ClusterSampler:
             self._shipment = watched(client, lambda: client.submit(bytes, packed, key=key))
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
-        results = watched(self._client, lambda: self._gathered(starts, inv_metric, nuts))
+        runs = (replace(nuts, stream=nuts.stream + chain) for chain in range(len(starts)))
+        parts = zip(starts[:, None], inv_metric[:, None], runs, strict=True)
+        results: list[_Sampled] = self._results("chain", _sample, parts)
         for message in (message for _, rejections in results for message in rejections):
             remember(self._rejections, message)
         return Chains.joined([chains for chains, _ in results])
 
-    def _gathered(self, starts: Array, inv_metric: Array, nuts: Nuts) -> list[_Sampled]:
-        tasks = [
-            self._client.submit(
-                self._versions.guarded(
-                    _sample,
-                    self._key,
-                    starts[chain : chain + 1],
-                    inv_metric[chain : chain + 1],
-                    replace(nuts, stream=nuts.stream + chain),
-                ),
-                self._shipment,
-                key=f"aestan-chain-{self._key}-{nuts.stream + chain}",
-            )
-            for chain in range(len(starts))
-        ]
-        return self._versions.results(gathered(self._client, tasks))
+    def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
+        """In one part for each of the workers' threads."""
+        parts = np.array_split(points, min(len(watched(self._client, self._seats)), len(points)))
+        results = self._results("probe", _log_density, ((part, gradients) for part in parts))
+        densities, slopes = map(np.concatenate, zip(*results, strict=True))
+        return densities, slopes
+
+    def _seats(self) -> list[str | None]:
+        """Each worker in turn, once per thread. Dask would crowd the one that has the model."""
+        threads = self._client.nthreads()
+        turns = sorted((turn, worker) for worker, n in threads.items() for turn in range(n))
+        return [worker for _, worker in turns] or [None]
+
+    def _results(
+        self, name: str, work: Callable[..., Result], parts: Iterable[tuple[Any, ...]]
+    ) -> list[Result]:
+        def submitted() -> list[Result]:
+            tasks = [
+                self._client.submit(
+                    self._versions.guarded(work, self._key, *part),
+                    self._shipment,
+                    key=f"aestan-{name}-{uuid.uuid4().hex}",
+                    workers=seat,
+                    allow_other_workers=bool(seat),
+                )
+                for part, seat in zip(parts, cycle(self._seats()))
+            ]
+            return self._versions.results(gathered(self._client, tasks))
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return watched(self._client, submitted)
 
 
 def watched(client: Any, work: Callable[[], Result]) -> Result:
@@ -163,6 +184,15 @@ def _require_workers(client: Any) -> None:
 
 
 def _sample(key: str, starts: Array, inv_metric: Array, nuts: Nuts, packed: bytes) -> _Sampled:
+    engine, model = _model(key, packed)
+    return model.sample(starts, inv_metric, nuts), list(engine.rejections)
+
+
+def _log_density(key: str, points: Array, gradients: bool, packed: bytes) -> tuple[Array, Array]:
+    return _model(key, packed)[1].log_density(points, gradients=gradients)
+
+
+def _model(key: str, packed: bytes) -> tuple[Engine, Model]:
     with _loading:
         if key not in _loaded:
             shipment: Shipment = pickle.loads(packed)
@@ -174,5 +204,4 @@ def _sample(key: str, starts: Array, inv_metric: Array, nuts: Nuts, packed: byte
                 raise ChainDied(f"The cluster could not run a chain: {error}") from None
             if len(_loaded) > _MODELS_PER_WORKER:
                 _loaded.popitem(last=False)
-        engine, model = _loaded[key]
-    return model.sample(starts, inv_metric, nuts), list(engine.rejections)
+        return _loaded[key]

@@ -131,7 +131,7 @@ def generated(job: Job, record: Record) -> Record:
 def _other_mode(job: Job, plan: Plan, state: State, u: Array) -> str | None:
     if not state.stays or u.shape[1] < _FEWEST_FOR_A_RANGE:
         return None
-    target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
+    target = job.target(state)
     is_invertible = plan.reduced and plan.stack.encode(u[0, 0]).size == u.shape[2]
     stack, places = plan.stack if is_invertible else Stack(), np.concatenate(state.stays)
     progress.doing("Checking whether earlier chains found another mode")

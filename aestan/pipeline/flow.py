@@ -21,7 +21,7 @@ from aestan.storage.record import Record, State
 def through_stages(job: Job, record: Record) -> Record:
     """Pre-sample and learn. Then attempt the plan, and safer ones while the check fails."""
     state = record.state
-    target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
+    target = job.target(state)
     pre, plan = state.presampled, state.plan
     if not plan and isinstance(job.method.plan, Plan):
         plan = job.method.plan

@@ -8,7 +8,9 @@ from aestan.common.settings import Settings
 from aestan.inputs.problem import Problem
 from aestan.learning.reuse import Earlier
 from aestan.pipeline.methods import Method
+from aestan.sampling.target import Target
 from aestan.storage.checkpoints import Checkpoints
+from aestan.storage.record import State
 
 
 @dataclass(frozen=True)
@@ -22,3 +24,7 @@ class Job:
     checkpoints: Checkpoints
     client: Any
     earlier: Earlier | None = None
+
+    def target(self, state: State) -> Target:
+        size = state.starts.shape[1]
+        return Target(self.problem, size, state.regression, state.reduction, self.client)

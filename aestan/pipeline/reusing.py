@@ -22,7 +22,7 @@ from aestan.storage.record import Record
 def from_earlier(job: Job, earlier: Earlier, record: Record) -> Record:
     """Ready for its main run, or as it was if nothing can be kept."""
     state, sizes, notes = record.state, sizes_in_u(record), record.account.notes
-    target = Target(job.problem, state.starts.shape[1], state.regression, state.reduction)
+    target = job.target(state)
     is_alike, stays = list(sizes.items()) == list(earlier.sizes.items()), list[Array]()
     earlier = earlier if is_alike else earlier.unwarped()
     same = in_its_reduction(target, earlier) if earlier.later and is_alike else None

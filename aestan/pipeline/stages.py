@@ -102,15 +102,7 @@ def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer,
         else:
             z = own.reduction.encode(state.starts)
         loaded = own.on_rows(plan.rows).load(plan.stack, z)
-        sampler: Sampler = loaded.model
-        if job.client is not None:
-            from aestan.engines.cluster import ClusterSampler, Shipment
-
-            program, engine, seed = loaded.program, job.problem.engine, job.problem.seed
-            shipment = Shipment(
-                engine.name, program.source, program.is_emitted, loaded.data, seed, engine.threads
-            )
-            sampler = ClusterSampler(job.client, shipment, engine.rejections)
+        sampler: Sampler = loaded.model if job.client is None else loaded.on_cluster(job.client)
     return kind(plan, own, loaded, sampler, job.settings), z
 
 

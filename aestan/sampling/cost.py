@@ -14,6 +14,7 @@ from aestan.layers.stack import Stack
 from aestan.sampling.target import Target
 
 _PER_STEP = 2e-6
+_SOLVER_SECONDS = 5e-4  # no size tells its steps, and few take less with their sensitivities
 KERAS_SECONDS = 4.0  # import and tracing; a flow takes twice as long to trace
 FLOW_SECONDS = 3.0  # to train one
 
@@ -37,6 +38,7 @@ def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.
         data -= PER_PRODUCT * regression.rows * max(regression.size - size, 0)
         decoded -= 0 if regression.scale is None else regression.size
     data += sum(n**2 * (2 * PER_VALUE + PER_PRODUCT * n) for n in target.kernel_sizes)
+    data += _SOLVER_SECONDS * target.calls_a_solver
     per_decoded = PER_VALUE + PER_PRODUCT * (latent or 0)
     return _PER_STEP + rows * max(data, 0) + PER_VALUE * size + decoded * per_decoded
 

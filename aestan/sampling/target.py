@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,8 +26,14 @@ from aestan.stan.program import DENSITY_BLOCKS, Program
 from aestan.stan.source import Source
 from aestan.stan.syntax import walk
 
+if TYPE_CHECKING:
+    from aestan.engines.cluster import ClusterModel
+
 _VERIFIED_POINTS = 4
 _KERNEL = re.compile(r"gp(_\w+)?")
+_SOLVER = re.compile(
+    r"(ode|integrate_ode|integrate_1d|dae|solve_(newton|powell)|algebra_solver)(_\w+)?"
+)
 
 
 class BadRewrite(AestanError):
@@ -44,6 +50,15 @@ class Loaded:
     original: Problem
     stack: Stack  # from z to θ
     folded: str | None = None  # the coefficients' name
+
+    def on_cluster(self, client: Any) -> "ClusterModel":
+        from aestan.engines.cluster import ClusterModel, Shipment
+
+        program, engine, seed = self.program, self.original.engine, self.original.seed
+        shipment = Shipment(
+            engine.name, program.source, program.is_emitted, self.data, seed, engine.threads
+        )
+        return ClusterModel(client, shipment, engine.rejections)
 
     def verify(self, z: Array) -> None:
         """Raises BadRewrite. Directions that are dropped on proof get noise, to test that proof."""
@@ -66,6 +81,7 @@ class Target:
     parameters: int  # the length of θ
     regression: Regression | None = None
     reduction: Stack = Stack()  # from u to θ
+    client: Any = None  # of Dask, for slow batches of gradients
 
     @cached_property
     def dimension(self) -> int:
@@ -87,20 +103,24 @@ class Target:
         return [len(first) for first in firsts if isinstance(first, np.ndarray) and first.ndim]
 
     @cached_property
+    def calls_a_solver(self) -> bool:
+        return any(map(_SOLVER.fullmatch, self.problem.program.called(*DENSITY_BLOCKS)))
+
+    @cached_property
     def base(self) -> Loaded:
         """The program over u. It is verified once there are typical points to do that at."""
         return self._emitted(Stack(), self.dimension)
 
     def density(self, points: Array) -> Array:
-        return self.base.model.log_density(points, gradients=False)[0]
+        return self._log_density(points, gradients=False)[0]
 
     def gradients(self, points: Array) -> Array:
-        return self.base.model.log_density(points)[1]
+        return self._log_density(points)[1]
 
     def probe(self, points: Array, *, gradients: bool = True) -> Evaluation:
         """At points that Stan might never visit, so an error there must not end the fit."""
         try:
-            return self.base.model.log_density(points, gradients=gradients)
+            return self._log_density(points, gradients=gradients)
         except ProgramError:
             return np.full(len(points), np.nan), np.full(points.shape, np.nan)
 
@@ -132,6 +152,14 @@ class Target:
         # A lone chain's point is repeated, each time with other noise in the dropped directions.
         loaded.verify(z[np.arange(_VERIFIED_POINTS) % len(z)])
         return loaded
+
+    @cached_property
+    def _log_density(self) -> Callable[..., Evaluation]:
+        if self.client is None:
+            return self.base.model.log_density
+        from aestan.engines.sharing import SharedModel
+
+        return SharedModel(self.base.model, partial(self.base.on_cluster, self.client)).log_density
 
     def _emitted(self, stack: Stack, latent: int) -> Loaded:
         problem, whole = self.problem, stack + self.reduction
