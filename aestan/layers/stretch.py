@@ -7,13 +7,13 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.layers.layer import PER_PRODUCT, Layer
 
-_IN_CACHE, _BEYOND_CACHE = 600_000, 2.5  # entries of matrices, and times the price of more
+_IN_CACHE, _BEYOND_CACHE = 600_000, 2.5  # entries of the matrix, and times the price of more
 
 
 def axes_price(size: int, counts: Array | int) -> Array:
-    entries = 2 * size * np.asarray(counts)
+    entries = size * np.asarray(counts)
     paid = entries + (_BEYOND_CACHE - 1) * np.maximum(entries - _IN_CACHE, 0)
-    return PER_PRODUCT * paid + (entries > 0) * (5e-7 + 5e-9 * size)
+    return 2 * PER_PRODUCT * paid + (entries > 0) * (5e-7 + 5e-9 * size)
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Stretch(Layer):
         return self._by(self.factors, gradients)
 
     def weights(self) -> dict[str, Array]:
-        return {"axes": self.axes, "excess": (self.axes * (self.factors - 1)).T}
+        return {"axes": self.axes, "excess": self.factors - 1}
 
     def price(self) -> float:
         return float(axes_price(*self.axes.shape))

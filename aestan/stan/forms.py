@@ -25,7 +25,7 @@ class Form(NamedTuple):
 _WITHOUT_SHARED = (
     Form("scale", "shift factors"),
     Form("spline", "origin slope sharpness", "bends knots", "own"),
-    Form("stretch", "", "axes excess"),
+    Form("stretch", "excess", "axes"),
     Form("dense", "bias", "matrix"),
     Form("subspace", "location", "matrix", "", "start"),
     Form("tanh", "bias"),
