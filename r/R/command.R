@@ -51,20 +51,22 @@ as_flags <- function(options) {
 # Progress becomes messages as it comes. The closing warnings or error are the `complaints`.
 run_command <- function(command, arguments, show_progress = FALSE) {
   output <- tempfile()
-  process <- tryCatch(
-    processx::process$new(
+  process <- NULL
+  on.exit({
+    if (!is.null(process)) stop_gently(process)
+    unlink(output)
+  })
+  tryCatch(
+    # An interrupt before the assignment would leave the command running.
+    suspendInterrupts(process <- processx::process$new(
       command, arguments,
       stdout = output, stderr = "|", encoding = "UTF-8",
       env = c("current", PYTHONIOENCODING = "utf-8")
-    ),
+    )),
     error = function(error) {
       fail(command, " does not start. Install aestan again.\n", conditionMessage(error))
     }
   )
-  on.exit({
-    stop_gently(process)
-    unlink(output)
-  })
   progress <- complaints <- character()
   while (process$is_incomplete_error()) {
     process$poll_io(200)
