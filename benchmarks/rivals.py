@@ -61,20 +61,26 @@ def whitened(run: argparse.Namespace) -> dict[str, Any]:
     return {"draws": mode + fit.draws() @ root.T, "names": names}
 
 
-def nutpie(run: argparse.Namespace) -> dict[str, Any]:
-    """Low-rank adaptation. nutpie calls stanli's BridgeStan interface, with no Python between."""
+def for_nutpie(code: str, data: str, seed: int) -> Any:
+    """nutpie calls stanli's BridgeStan interface, with no Python between."""
     import nutpie
-    import pyarrow
     from nutpie.compile_stan import CompiledStanModel
 
-    code = run.model.read_text()
     manifest = {"name": "m", "build_id": stanli.build_id(), "mir": stanli.stan_to_mir(code)}
-    payload = f'{{"__stanli": {json.dumps(manifest)},{run.data.read_text()[1:]}'
+    payload = f'{{"__stanli": {json.dumps(manifest)},{data[1:]}'
     library = nutpie._lib.StanLibrary(stanli._lib._name)
-    model = nutpie._lib.StanModel(library, {}, {}, {}, run.seed, payload, None)
-    compiled = CompiledStanModel(
+    model = nutpie._lib.StanModel(library, {}, {}, {}, seed, payload, None)
+    return CompiledStanModel(
         _coords={}, dims={}, data=None, code=code, library=library, model=model
     )
+
+
+def nutpie(run: argparse.Namespace) -> dict[str, Any]:
+    """Low-rank adaptation."""
+    import nutpie
+    import pyarrow
+
+    compiled = for_nutpie(run.model.read_text(), run.data.read_text(), run.seed)
     trace = nutpie.sample(
         compiled,
         chains=run.chains,

@@ -1,10 +1,12 @@
 """A folder with model.stan, data.json and perhaps inits.json, loaded on the embedded engine."""
 
 import hashlib
+import json
 import time
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +51,24 @@ class Case:
         """Of the program without its comments, and of the data."""
         words = " ".join(token.text for token in self.problem.program.tokens)
         return hashlib.sha256((words + fingerprint(self.problem.data)).encode()).hexdigest()[:16]
+
+    def stored_in(self, path: Path) -> dict[str, Any] | None:
+        """A rival's run on this case, if there is one."""
+        stored = json.loads(path.read_text()) if path.exists() else None
+        if stored and stored["fingerprint"] != self.fingerprint:
+            raise SystemExit(
+                f"{path} is of another program or data. Delete it, or rename the folder."
+            )
+        return stored
+
+    def gradient_seconds(self, point: Array) -> float:
+        """CPU seconds per gradient, without the engine's fast mode."""
+        count, seconds = 1, 0.0
+        while seconds < _TIMED_SECONDS:
+            began, count = time.process_time(), 2 * count
+            self.problem.model.log_density(np.tile(point, (count, 1)))
+            seconds = time.process_time() - began
+        return seconds / count
 
     def output_seconds(self, point: Array) -> float:
         """CPU seconds to write one draw, with its generated quantities."""

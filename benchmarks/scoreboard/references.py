@@ -59,11 +59,8 @@ class Reference:
 
 def reference(case: Case, folder: Path, limit: float) -> Reference:
     path = folder / f"{case.name}.json"
-    if path.exists():
-        stored = Reference(**json.loads(path.read_text()))
-        if stored.fingerprint == case.fingerprint:
-            return stored
-        raise SystemExit(f"{path} is of another program or data. Delete it, or rename the folder.")
+    if stored := case.stored_in(path):
+        return Reference(**stored)
     found = _run(case, limit)
     folder.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(asdict(found)) + "\n")

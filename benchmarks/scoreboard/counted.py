@@ -1,0 +1,38 @@
+"""The `aestan` command, which at its end writes to a file how many gradients it took in all.
+
+python -m benchmarks.scoreboard.counted FILE fit ...
+"""
+
+import atexit
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from aestan.cli.main import main
+
+
+def count_into(path: Path) -> None:
+    """A density without its gradient counts as one too."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does, before NumPy loads
+    from aestan.engines.base import STEPS
+    from aestan.engines.stanli_model import Native
+
+    counts, log_density, sample = list[float](), Native.log_density, Native.sample
+
+    def counted_density(native: Native, points: Any, gradients: bool) -> Any:
+        counts.append(len(points))
+        return log_density(native, points, gradients)
+
+    def counted_sample(native: Native, *arguments: Any) -> Any:
+        run = sample(native, *arguments)
+        counts.append(run.stats[..., STEPS].sum())
+        return run
+
+    Native.log_density, Native.sample = counted_density, counted_sample  # type: ignore[method-assign,assignment]
+    atexit.register(lambda: counts and path.write_text(f"{sum(counts):.0f}"))
+
+
+if __name__ == "__main__":
+    count_into(Path(sys.argv.pop(1)))
+    main()
