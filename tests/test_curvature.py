@@ -87,6 +87,32 @@ def test_a_sparse_hessian_is_read_from_few_gradients_and_whitened(kind, seed):
     assert len(stack.layers[-1].links) < 16 * 400
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_pools_find_every_link_of_long_variables_from_few_gradients(seed):
+    rng, size = np.random.default_rng(seed), 3000
+    half = sparse.random_array((size, size), density=0.1 * seed / size, rng=rng).toarray()
+    half[:5] = rng.random((5, size))  # shared values
+    half[5:100, 100:] = np.eye(95)[rng.integers(95, size=size - 100)].T  # a crossed factor
+    half[5:100] *= np.where(rng.random(size) < 0.9, 1, 1e-3)  # of which some links are faint
+    half[-1, rng.choice(size, 60)] = 1  # a value that is unlike the rest of its variable
+    precision = sparse.csr_array(half + half.T + 50 * np.eye(size))
+    probe, count = gaussian(precision)
+    sparsity = find_sparsity(probe, [slice(0, 5), slice(5, 100), slice(100, size)])
+    assert count[0] < size / 4
+    found = sparsity.matrix(np.ones(len(sparsity.rows))).toarray() > 0
+    assert found[precision.nonzero()].all()
+    assert found.sum() < 1.01 * precision.nnz
+
+
+def test_a_value_with_few_links_keeps_its_faint_ones_though_it_was_only_pooled():
+    places = np.arange(8000) % 70, np.arange(70, 8070)
+    half = sparse.csr_array((np.full(8000, 1e-3), places), (8070, 8070))
+    probe, count = gaussian(half + half.T + 50 * sparse.eye_array(8070))
+    sparsity = find_sparsity(probe, [slice(0, 70), slice(70, 8070)])
+    assert count[0] < 300
+    assert len(sparsity.rows) >= 8070 + 8000
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_colours_keep_the_entries_of_a_random_pattern_apart(seed):
     half = sparse.random_array((300, 300), density=0.01, rng=np.random.default_rng(seed)).toarray()

@@ -10,7 +10,9 @@ from support import chains, loaded, matches
 import aestan
 from aestan.common.settings import Settings
 from aestan.layers import Effects, Triangular
+from aestan.learning import limits
 from aestan.learning.general.cholesky import factors, ordered
+from aestan.learning.general.climbing import Climb
 from aestan.learning.general.hessians import hessians_of
 from aestan.learning.general.laplace import conditionals
 from aestan.learning.general.profiles import find_peak, leads_to_peak, profiled
@@ -147,6 +149,50 @@ def test_laplaces_marginal_is_exact_for_gaussian_effects():
     points = point + np.random.default_rng(0).normal(0, 0.5, (5, len(point)))
     heights = conditionals(structure, points).heights
     assert np.ptp(heights - log_marginal(data["y"], points[:, :3])) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_climb_reaches_the_peak_from_a_poor_guess_and_stays_inside_a_wall(seed):
+    rng = np.random.default_rng(seed)
+    root = np.eye(8) + 0.3 * rng.normal(size=(8, 8))
+    precision, peak = root @ root.T, np.append(rng.normal(size=7), 0)
+
+    def evaluate(points, _=None):
+        gaps = points[:, 1:] - peak
+        levels = -np.vecdot(gaps, gaps @ precision) / 2
+        return np.where(levels < -500, np.nan, levels), np.insert(-gaps @ precision, 0, 9, axis=1)
+
+    starts = np.vstack([rng.normal(size=(3, 9)), np.full(9, np.nan)])
+    guesses = {True: lambda g: g @ np.linalg.inv(precision), False: lambda g: 30 * g}
+    for is_exact, guess in guesses.items():
+        climb = Climb(evaluate, np.arange(1, 9), starts, evaluate(starts))
+        climb.run(guess, 80, 1e-10)
+        np.testing.assert_allclose(climb.levels[:3], 0, atol=1e-6)
+        np.testing.assert_array_equal(climb.points[:, 0], starts[:, 0])
+        assert climb.is_quadratic.tolist() == [is_exact] * 3 + [False]
+
+
+def test_a_known_neighbour_saves_gradients_and_changes_no_height():
+    program = """data { matrix[200, 40] X; array[200] int y; }
+    parameters { real<lower=0> s; vector[40] b; }
+    model { s ~ lognormal(0, 1); b ~ normal(0, s); y ~ poisson_log(X * b); }"""
+    rng, counts = np.random.default_rng(0), []
+    design = rng.normal(size=(200, 40)) / 4
+    data = {"X": design, "y": rng.poisson(np.exp(design @ rng.normal(size=40) / 2))}
+    structure, point = structure_of(program, data)
+    known, probe = conditionals(structure, point[None]), structure.hessians.evaluate
+
+    def counted(points):
+        counts[-1] += len(points)
+        return probe(points)
+
+    structure = replace(structure, hessians=replace(structure.hessians, evaluate=counted))
+    starts, heights = known.points + np.outer([-0.5, -0.2, 0.3], np.eye(41)[0]), []
+    for neighbours in (None, known):
+        counts.append(0)
+        heights.append(conditionals(structure, starts, neighbours).heights)
+    np.testing.assert_allclose(*heights, atol=limits.SETTLED_HEIGHT)
+    assert counts[1] < 0.7 * counts[0]
 
 
 def test_smoothing_finds_the_marginal_where_an_effect_scales_the_others():

@@ -12,13 +12,13 @@ from aestan.autoencoder.misfit import Presamples, diagonal
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
 from aestan.diagnostics.modes import MISSED_MODE
-from aestan.layers import Neural, Scale, Warp
+from aestan.layers import Neural, Scale, Subspace, Warp
 from aestan.layers.stack import Stack
 from aestan.learning import limits, presample, trained
 from aestan.learning.plain import plain_steps
 from aestan.learning.probing import Exhausted
 from aestan.learning.rounds import safe_step
-from aestan.learning.search import Proposal
+from aestan.learning.search import Proposal, Search
 from aestan.pipeline.fallback import FALLBACKS, Outcome, next_plan, stands
 from aestan.sampling import cost
 from aestan.sampling.plan import Plan, Presampled
@@ -81,6 +81,46 @@ def test_a_learner_that_failed_far_from_the_centre_has_one_more_turn(monkeypatch
     assert turns == [True, False]
 
 
+def test_a_learner_that_had_nothing_to_say_is_asked_again_only_when_there_is_news(monkeypatch):
+    turns = []
+
+    def silent(search):
+        turns.append(bool(search.best.window))
+        yield from ()
+
+    monkeypatch.setattr(presample, "LEARNERS", (silent, silent, presample.axes, silent, silent))
+    searched(NORMAL)
+    assert turns == [True, False]
+
+
+def test_a_learner_gets_no_more_rounds_once_the_posterior_is_normal(monkeypatch):
+    rounds = []
+
+    def endless(search):
+        for number in range(6):
+            rounds.append(number)
+            yield Proposal(Stack(), 400)
+
+    monkeypatch.setattr(presample, "LEARNERS", (presample.arrival, endless))
+    searched(NORMAL)
+    assert len(rounds) < 3
+
+
+def test_a_run_that_stops_at_an_ess_spends_no_more_on_learning_than_it_could_save(monkeypatch):
+    def asking(search):
+        search.best = replace(search.best, steps=2000.0, slowness=10.0)
+        whole_run = 400 * search.best.price
+        answers.append([search.repays(share * whole_run) for share in (0.5, 1.5)])
+        yield from ()
+
+    answers = []
+    monkeypatch.setattr(Search, "affords", lambda *_: True)
+    monkeypatch.setattr(presample, "LEARNERS", (presample.axes, asking))
+    searched(NORMAL, ess=400, draws=10_000)
+    searched(NORMAL)
+    assert answers == [[True, False], [True, True]]
+
+
 def test_plain_coordinates_take_over_from_layers_that_are_worse(monkeypatch):
     def winding(search):
         shift = np.outer(np.arange(12) > 0, [30.0, -30.0])
@@ -113,6 +153,30 @@ def test_data_that_only_the_outputs_use_add_nothing_to_the_price_of_a_gradient()
         for term in ("", "far ~ normal(m, 1);")
     )
     assert used > 20 * unused
+
+
+def test_a_solver_makes_a_gradient_dear_only_where_the_density_calls_it():
+    program = """functions {
+      vector decay(real t, vector y, real k) { return -k * y; }
+      real level(real k) { return ode_rk45(decay, [1]', 0, {1.0}, k)[1, 1]; }
+      real noisy_lpdf(real y, real k) { return normal_lpdf(y | level(k), 1); }
+    }
+    parameters { real<lower=0> ode_k; } model { ode_k ~ gamma(2, 2); %s }
+    generated quantities { real last = level(ode_k); }"""
+    unused, *used = (
+        cost.gradient_seconds(Target(loaded(program % term)[0], 1))
+        for term in ("", "0.4 ~ noisy(ode_k);", "target += noisy_lupdf(0.4 | ode_k);")
+    )
+    assert min(used) > 50 * unused
+
+
+def test_plain_stans_steps_are_the_same_behind_a_reduction_that_drops_nothing():
+    rng = np.random.default_rng(0)
+    basis, spread = np.linalg.qr(rng.normal(size=(3, 3)))[0], np.logspace(-1, 1, 6)
+    reduction = Stack((Subspace(2, np.ones(3), np.array([0.5, 2, 7]), basis, True),))
+    points = rng.normal(size=(200, 6)) * spread
+    own = Presamples(points, -points / spread**2)
+    assert plain_steps(own.behind(reduction), reduction) == pytest.approx(plain_steps(own, Stack()))
 
 
 def test_rare_walls_shorten_the_safe_step_and_a_stiff_gaussian_or_a_heavy_tail_hardly_does():

@@ -55,6 +55,10 @@ class Presamples:
         path = stack.path(z := stack.encode(self.points))
         return Presamples(z, path.pull(self.gradients))
 
+    def misfits(self) -> Array:
+        """Of each value: zero where they are independent and standard normal."""
+        return (self.points + self.gradients).var(axis=0)
+
     def standardised(self, scale: Array) -> tuple[Array, Array]:
         """x and h, both centred."""
         return (
@@ -181,8 +185,7 @@ def misfit_by_size(subspace: Directions, samples: Presamples) -> Array:
 
 def misfit_in(stack: Stack, samples: Presamples) -> float:
     """The mean of ‖r‖² behind a stack: how far from N(0, I) the posterior is there."""
-    seen = samples.behind(stack)
-    return float((seen.points + seen.gradients).var(axis=0).sum())
+    return float(samples.behind(stack).misfits().sum())
 
 
 def validated(coordinates: Coordinates, held_out: Presamples) -> Coordinates:

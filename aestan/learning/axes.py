@@ -41,7 +41,7 @@ def plain(search: Search) -> Iterator[Proposal]:
     steps = plain_steps(seen := best.samples.behind(linear), Stack())
     price = limits.BEST_SLOWNESS * steps * cost.step_seconds(search.target, linear)
     normal = limits.GAUSSIAN * search.target.dimension
-    if best.misfit < normal < (seen.points + seen.gradients).var(axis=0).sum():
+    if best.misfit < normal < seen.misfits().sum():
         price *= limits.NORMAL_GAIN
     if price * limits.NOISE**2 < best.price:
         yield Proposal(Stack(), limits.ROUNDS[1], int(np.log2(steps + 1)) + 2)

@@ -39,7 +39,7 @@ def effects(search: Search) -> Iterator[Proposal]:
         yield Proposal(later, total, depth, is_white=True, base=layers + base)
         new = search.last
         if last.window and new.rhat > limits.STUCK:  # so far out, the data's Gaussian was no guide
-            search.descend()
+            search.descend(limits.MORE_WINDOWS)
             if search.last is last:
                 return
         is_last = last.rhat < limits.MIXED or not search.repays(total * new.price / new.slowness)

@@ -5,8 +5,10 @@ Numerical tolerances, and the thresholds of the plan and of the basis, stand bes
 
 # The search
 EARLY_WINDOWS = 4  # of the descent: Newton's method does the rest of the way
+MORE_WINDOWS = 2  # before a learner tries again: each costs as much as all before it
 DEPTH = 6  # of a round's trees: coordinates that need more are poor
 ROUNDS = (200, 320, 480)  # draws over all chains, in layers from curvature
+FEWEST_JUDGED = 100  # draws: fewer say too little of a round for the search to rest on it
 AXES_ROUNDS = (120, 240, 400, 480, 600)  # each time followed by new axes
 TRAINED_ON, TRAINED_ROUNDS = 1200, (600, 600)  # fewer draws than the first let Keras overfit
 MOST_TRAINED = 300  # values: of more, only the shared are trained, or each gradient would pay
@@ -60,6 +62,7 @@ MISLED = 2.0  # SDs between the peaks of t that modes and smoothing give
 ERRATIC = 2.0  # relative gap between the curvatures of t that heights and slopes give
 DEEPEST = 12.0  # in log density: a profile goes this far down, past where any chain turns back
 MOST_TO_LOCATE = 120_000  # gradients, for the peak and the profiles: twice a good main run
+SEARCHES, NEAR_SEARCHES = 25, 6  # steps to the peak; from the smoothed one, more are a drift
 PEAKS = 3  # searches, while a profile leads to a higher one
 VALLEY = 3.0  # in log density, on the way from a chain to the peak: a shallower one is noise
 COLLAPSE = 8.0  # times: a value whose SD falls by more along a profile is in a neck
@@ -73,6 +76,7 @@ FAINT = 0.005  # misfit that is worth one more hidden unit
 GOOD_FIT = 0.6  # misfit at new points, below which no more are sought
 DROWNED = 0.1  # of the misfit that a non-Gaussian x leaves anyway, which may be added to that
 MOST_POINTS, MOST_NUMBERS = 450, 2e7  # to fit at, and in all their factors
+USUAL_GRADIENTS = 16_000  # for locating, fitting and the rounds, in the scoreboard's fits
 MOST_GRADIENTS = 24_000  # for more points: under half of what a good main run takes
 PAIRS = 150  # antithetic draws from the layer, for each correction of it
 BATCHES, CORRECTIONS = 4, 6  # of points, and of those corrections, at the most

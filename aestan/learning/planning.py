@@ -157,10 +157,15 @@ class _Planner:
     def cheapest_slice(self, best_price: float) -> Plan | None:
         """The size with the cheapest effective draw, if that is below the given price."""
 
+        draws = self.settings.chains * self.settings.expected_transitions
+        # Its tails are screened with a density on each side of every value.
+        screening = 2 * self.target.dimension * cost.gradient_seconds(self.target) / draws
+
         def price(size: int, acceptance: float) -> float:
             # Measured: repeats cost the worst parameter this much against NUTS's antithetic draws.
             loss = 2.2 if self.pre.probed else 1.4
-            return self._draw_seconds(size) * loss * ((2 - acceptance) / max(acceptance, 1e-9)) ** 3
+            repeats = ((2 - acceptance) / max(acceptance, 1e-9)) ** 3
+            return self._draw_seconds(size) * loss * repeats + screening
 
         def hoped(size: int) -> float:
             """With a Gaussian misfit, log w has a variance of about a quarter to a half of it."""

@@ -57,8 +57,7 @@ class Round:
     @cached_property
     def _fit(self) -> tuple[float, float]:
         seen = self.samples.behind(self.stack)
-        latest = (seen.points + seen.gradients)[len(seen) // 2 :]
-        return float(latest.var(axis=0).sum()), safe_step(seen)
+        return float(seen.latest(0.5).misfits().sum()), safe_step(seen)
 
     @property
     def is_settled(self) -> bool:

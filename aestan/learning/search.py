@@ -21,6 +21,7 @@ from aestan.learning.rounds import Round, Rounds, judged
 from aestan.sampling import cost
 from aestan.sampling.plan import STAN_WARMUP, Presampled
 from aestan.sampling.target import BadRewrite
+from aestan.sampling.walk import Walk
 
 _log = logging.getLogger("aestan.learning")
 
@@ -47,18 +48,25 @@ class Search:
     def __init__(self, rounds: Rounds, windows: Iterator[Window], start: Round | None) -> None:
         self.rounds, self.target, self.settings = rounds, rounds.target, rounds.settings
         self._windows, self.base, self._heard = windows, Stack(), set[Learner]()
+        self._has_descended = False
+        self._shown: dict[Learner, Walk] = {}  # the chains of the round that each last saw
         self.best = self.last = self._arrival = start or self._descended(limits.EARLY_WINDOWS)[-1]
 
-    def descend(self) -> None:
+    def descend(self, windows: int | None = None) -> None:
         """Go on toward the posterior's mass in the model's own coordinates, as `last`."""
-        self.last = self._arrival = [self._arrival, *self._descended(None)][-1]
+        self._has_descended |= windows is None
+        self.last = self._arrival = [self._arrival, *self._descended(windows)][-1]
         if self.best.window:
             self.best = self.last
 
     def give_turn(self, learner: Learner) -> None:
-        """Unless it has had its say. Layers that fail to compute or run only end the turn."""
-        if learner in self._heard:
+        """Unless it has had its say, or would see nothing new.
+
+        Layers that fail to compute or run only end the turn.
+        """
+        if learner in self._heard or self._shown.get(learner) is self.best.walk:
             return
+        self._shown[learner] = self.best.walk
         self.last, is_leading, has_tried = self.best, False, False
         telling.trying(learner.__name__)
         try:
@@ -66,6 +74,8 @@ class Search:
                 for proposal in learner(self):
                     has_tried = True
                     is_leading |= self._is_kept(learner.__name__, proposal, is_leading)
+                    if self._has_enough:
+                        break
         except (BadRewrite, ChainDied, Exhausted, np.linalg.LinAlgError) as error:
             has_tried = True
             _log.info("Stopped %s: %r", learner.__name__, error)
@@ -88,7 +98,11 @@ class Search:
         best = self.best
         ideal = limits.BEST_SLOWNESS * max(15, 3 * self.target.dimension**0.25)
         gain = np.sqrt(best.effort / ideal / limits.NOISE)
-        is_worth = seconds < (gain - 1) * (limits.START_UP + self.rounds.spent + self._main_seconds)
+        if self.settings.ess:  # better draws only end the run sooner
+            is_worth = seconds < (1 - 1 / gain) * self._main_seconds
+        else:
+            whole = limits.START_UP + self.rounds.spent + self._main_seconds
+            is_worth = seconds < (gain - 1) * whole
         return bool(is_worth or not best.is_settled) and self.affords(seconds)
 
     def affords(self, seconds: float) -> bool:
@@ -104,6 +118,13 @@ class Search:
             self.last = best
             best = self._round(Proposal(best.later, lacking))
         return best.presampled(self.plain_seconds)
+
+    @property
+    def is_early(self) -> bool:
+        """Whether the descent has only had its first windows, and could go on."""
+        return bool(
+            self.best.window and not self.best.window.has_arrived and not self._has_descended
+        )
 
     @property
     def chains(self) -> Array:
@@ -123,8 +144,21 @@ class Search:
 
     @property
     def _main_seconds(self) -> float:
-        draws = self.settings.chains * self.settings.expected_transitions
-        return draws * self.best.effort / self.best.slowness * self.best.step_price
+        settings, best = self.settings, self.best
+        draws = float(settings.chains * settings.expected_transitions)
+        draws = np.clip(
+            (settings.ess or 0) * best.slowness, draws, settings.chains * settings.transitions
+        )
+        return draws * best.effort / best.slowness * best.step_price
+
+    @property
+    def _has_enough(self) -> bool:
+        """Whether the latest round stands, and one more would cost more than it could bring."""
+        best = self.best
+        if best.walk is not self.last.walk or best.rhat >= limits.MIXED or best.diverged:
+            return False
+        is_judged = len(best.samples) >= limits.FEWEST_JUDGED
+        return is_judged and not self.repays(limits.ROUNDS[1] * best.walk.steps * best.step_price)
 
     def _descended(self, count: int | None) -> list[Round]:
         found = []
@@ -165,6 +199,8 @@ class Search:
 
     def _whole_price(self, found: Round) -> float:
         """Of an effective draw, with its share of the time outside the main run."""
+        if self.settings.ess:  # that time is the same, whichever round wins
+            return found.price
         draws = self.settings.chains * self.settings.expected_transitions
         return found.price + found.slowness * (limits.START_UP + self.rounds.spent) / draws
 

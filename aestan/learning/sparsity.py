@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from aestan.common.arrays import Array, generator
+from aestan.learning.pooling import CHUNK_ENTRIES, best_pooling
 from aestan.learning.probing import Measured, Probe, unit_rows
 
 _FEW = 64  # entries of a column, which are kept however faint
 # Squared couplings: of one entry, and of all that a column loses.
 _ROUNDING, _FAINT, _MOST_LOST = 1e-14, 1e-4, 0.02
 _FULLEST, _MOST_PER_COLUMN = 0.15, 400
-_FIRST_COLUMNS, _CHUNK_ENTRIES = 16, 2_000_000
+_FIRST_COLUMNS = 16
 
 
 @dataclass(frozen=True)
@@ -73,31 +74,42 @@ class Sparsity:
 
 
 def find_sparsity(probe: Probe, groups: list[slice], most: float | None = None) -> Sparsity | None:
-    """By one gradient per value. A few suffice to see that columns have over `most` entries."""
-    local, spread = probe.local, probe.spread[probe.local]
+    """By one gradient per value, or per pool. A few show that columns have over `most` entries."""
+    local, spread, long = probe.local, probe.spread[probe.local], _long_variables(probe, groups)
     size, (ties, tied) = len(local), find_ties(probe, groups)
-    order, chunk = generator(0, "sparsity").permutation(size), max(1, _CHUNK_ENTRIES // size)
-    is_long = np.any([np.zeros(size), *_long_variables(probe, groups)], axis=0)
+    left, chunk = generator(0, "sparsity").permutation(size), max(1, CHUNK_ENTRIES // size)
+    is_long, is_spared = np.any([np.zeros(size), *long], axis=0), np.zeros(size, bool)
     rows, columns, done = [np.arange(size)], [np.arange(size)], 0
-    for own in np.split(order, range(_FIRST_COLUMNS, size, chunk)):
+    while len(left):
+        own, left = np.split(left, [chunk if done else _FIRST_COLUMNS])
         hessian = _columns(probe, own)
+        pooling = None if done else best_pooling(long, own, hessian != 0)
+        if pooling:  # their own columns, which would keep a few links however faint, are not seen
+            counts = np.count_nonzero(hessian[np.isin(own, pooling.members)], axis=1)
+            is_spared[pooling.members] = np.median(counts) <= _FEW
         if len(tied):
             hessian -= (ties[own] * tied) @ ties.T
         itself = hessian[np.arange(len(own)), own] * spread[own]
-        at, others = _entries((hessian * spread / itself[:, None]) ** 2, is_long[own])
+        at, others = _entries((hessian * spread / itself[:, None]) ** 2, is_long[own], is_spared)
         rows.append(others)
         columns.append(own[at])
         done += len(own)
         if sum(map(len, rows)) > done * (most or min(_FULLEST * size, _MOST_PER_COLUMN)) + 5 * size:
             return None
+        if pooling:
+            known, first, second = pooling.pairs(probe)
+            rows.append(first)
+            columns.append(second)
+            left = left[~np.isin(left, known)]
+            done = size - len(left)
     return coloured(np.concatenate(rows), np.concatenate(columns), ties)
 
 
-def _entries(couplings: Array, is_long: Array) -> tuple[Array, ...]:
+def _entries(couplings: Array, is_long: Array, is_spared: Array) -> tuple[Array, ...]:
     """A long variable's tail of faint entries, as an exact sum to zero gives, is cut."""
     kept = couplings > _ROUNDING
     full = is_long & (kept.sum(axis=1) > _FEW)
-    is_clear = couplings[full] > _FAINT
+    is_clear = (couplings[full] > _FAINT) | is_spared
     kept[full] &= is_clear | ((couplings[full] * ~is_clear).sum(axis=1) > _MOST_LOST)[:, None]
     return np.nonzero(kept)
 

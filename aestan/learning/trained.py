@@ -41,8 +41,7 @@ def trained(search: Search) -> Iterator[Proposal]:
 
 def _is_within_reach(best: Round, shared: Array) -> bool:
     """Whether the shared values have most of the misfit, since a flow would move only them."""
-    seen = best.samples.behind(best.stack)
-    misfits = (seen.points + seen.gradients).var(axis=0)
+    misfits = best.samples.behind(best.stack).misfits()
     return bool(shared.max() < limits.MOST_TRAINED and 2 * misfits[shared].sum() > misfits.sum())
 
 

@@ -17,7 +17,7 @@ from aestan.sampling.splitting import try_split
 from aestan.sampling.target import Loaded, Target
 from aestan.sampling.walk import Sampler, Walk
 
-_TUNING = (10, 15)
+_TUNING, _TUNING_SHARE = (10, 15), 0.05
 _BLOCK_SECONDS = 20.0
 _SPLIT_BLOCK = 50  # transitions: each block begins with a few of Stan's
 _MOST_CUT = 5.0  # of a tuned step: tails that ask for more will diverge anyway
@@ -60,7 +60,10 @@ class Drawer:
             walk.warm_up(self.sampler, warmup, settings.max_depth, delta)
         else:
             walk.find_step_size(self.sampler, settings.max_depth, delta)
-            for draws in _TUNING:
+            # The last round has tuned the step already, so a short run does not wait for more.
+            is_tuned = pre and pre.settled and not plan.corrected
+            is_short = settings.expected_transitions * _TUNING_SHARE < sum(_TUNING)
+            for draws in _TUNING[: 1 if is_tuned and is_short else None]:
                 walk.tune(self.sampler, draws, settings.max_depth, delta)
         if plan.longest_step:
             walk.step_size = np.clip(plan.longest_step, walk.step_size / _MOST_CUT, walk.step_size)

@@ -127,8 +127,7 @@ def _layers(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -
     if not (basis := shape.basis(probe, found)):
         return Stack(), np.inf
     stack = following_scales(probe, found, shape.form, basis) + basis.stack
-    seen = samples.behind(stack)
-    gap = (seen.points + seen.gradients)[:, probe.local].var(axis=0).mean()
+    gap = samples.behind(stack).misfits()[probe.local].mean()
     return stack, float(np.nan_to_num(gap, nan=np.inf))
 
 

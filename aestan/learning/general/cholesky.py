@@ -167,6 +167,15 @@ def factors(ordering: Ordering, entries: Array) -> Factors:
     return Factors(ordering, pivots, links, top, np.linalg.inv(top))
 
 
+def stored_factors(ordering: Ordering, log_sds: Array, all_links: Array) -> Factors:
+    """From one row of each for every matrix."""
+    core = ordering.core
+    in_core, links = np.split(all_links.astype(float), [core * (core - 1) // 2], axis=1)
+    top = np.tile(np.eye(core), (len(links), 1, 1))
+    top[:, *np.tril_indices(core, -1)] = -in_core
+    return Factors(ordering, np.exp(-2 * log_sds.T), links.T, top, np.linalg.inv(top))
+
+
 def ordered(pattern: Any, spared: Array) -> Ordering | None:
     """By minimum degree, with the `spared` in the core. None if the factor would fill up."""
     size, degrees = len(spared), np.diff(pattern.indptr)

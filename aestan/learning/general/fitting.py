@@ -100,7 +100,7 @@ class Fitter:
         harm = np.log(np.nan_to_num(np.vecdot(slopes, slopes))) - np.vecdot(z, z) / 4
         harm[: count // 2] = np.inf
         new = conditionals(
-            self._structure, layer.decode(z[np.argsort(-harm, kind="stable")[:count]])
+            self._structure, layer.decode(z[np.argsort(-harm, kind="stable")[:count]]), self._found
         )
         top = max(new.heights.max(), self._found.heights.max())
         is_near = new.heights > top - limits.WIDTHS[1] * (shared + limits.DEEPEST)

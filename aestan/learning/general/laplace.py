@@ -9,13 +9,15 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from aestan.common.arrays import Array, generator
+from aestan.diagnostics.densities import Evaluation
 from aestan.learning import limits
-from aestan.learning.general.cholesky import Factors, factors
+from aestan.learning.general.cholesky import Factors, factors, stored_factors
+from aestan.learning.general.climbing import Climb
 from aestan.learning.general.hessians import Hessians
 from aestan.learning.general.structure import Structure
 
-_HESSIANS, _STEPS_PER_HESSIAN, _LENGTHS = 12, 4, (1, 0.4, 0.1, 0.01)
-_NOTHING_LEFT, _ROUNDING = 1e-3, 1e-7  # of Newton's decrement, and of its fall in one step
+_HESSIANS, _STEPS = 12, (8, 25)  # the fewest and the most that one Hessian is given
+_NOTHING_LEFT = 1e-3  # of Newton's decrement
 _PAIRS, _NARROWINGS = 2, 8
 _AT_ONCE = 3_000_000  # numbers, over the points of one batch
 
@@ -44,13 +46,23 @@ class Conditionals:
         return Conditionals(*map(np.concatenate, columns))
 
 
-def conditionals(structure: Structure, starts: Array) -> Conditionals:
-    """By Newton's method in x, from these points of u."""
+def conditionals(
+    structure: Structure, starts: Array, known: Conditionals | None = None
+) -> Conditionals:
+    """By Newton's method in x, from these points of u. `known` ones nearby save a Hessian each."""
     hessians = structure.hessians
-    per_point = hessians.colours * starts.shape[1] + 3 * hessians.ordering.entries
+    per_point = (
+        max(hessians.colours, 2 * _STEPS[0]) * starts.shape[1] + 3 * hessians.ordering.entries
+    )
     count = max(1, _AT_ONCE // per_point)
     batches = (starts[at : at + count] for at in range(0, len(starts), count))
-    return Conditionals.joined([_batch(structure, batch.copy()) for batch in batches])
+    return Conditionals.joined([_batch(structure, batch.copy(), known) for batch in batches])
+
+
+def _nearest(structure: Structure, known: Conditionals, points: Array) -> Conditionals:
+    own, others = (one[:, structure.shared] / structure.sd for one in (points, known.points))
+    distances = np.vecdot(others, others) - 2 * own @ others.T
+    return known[np.where(np.isfinite(known.heights), distances, np.inf).argmin(axis=1)]
 
 
 @dataclass(frozen=True)
@@ -73,41 +85,57 @@ class _Smoothed:
         return levels.reshape(len(points), -1).mean(axis=1), slopes.mean(axis=1), curvature
 
 
-def _batch(structure: Structure, points: Array) -> Conditionals:
+def _batch(structure: Structure, points: Array, known: Conditionals | None) -> Conditionals:
     hessians, count = structure.hessians, len(points)
     heights, slopes = np.full(count, -np.inf), np.full(points.shape, np.nan)
     log_scales, log_sds = np.full((2, count, len(hessians.values)), np.nan)
     links = np.zeros((count, len(hessians.ordering.all_links[0])), np.float32)
     going, gains = np.flatnonzero(np.isfinite(points).all(axis=1)), np.full(count, np.nan)
+    if known and len(going):
+        near = _nearest(structure, known, points[going])
+        points[going], heights[going], gains[going] = _approached(structure, near, points[going])
     for _ in range(_HESSIANS):
         if not len(going):
             break
         own = points[going]
         scales, entries = hessians.at(own, hessians.evaluate(own)[1])
         found = factors(hessians.ordering, entries)
-        smoothed, levels, own_slopes = _smoothed(structure, found, scales, own)
-        before = levels.copy()
-        is_quadratic = _climb(smoothed, found, scales, own, levels, own_slopes)
+        smoothed, at = _smoothed(structure, found, scales, own)
+        climb = _climbed(smoothed, found, scales, own, at)
         log_scales[going], log_sds[going] = np.log(scales.T), np.log(found.pivots.T) / -2
-        new, gain = levels + (log_scales + log_sds)[going].sum(axis=1), levels - before
+        new, gain = climb.levels + (log_scales + log_sds)[going].sum(axis=1), climb.gains
         # The determinant is that of the point before, and moves in step with it.
         left = np.abs(new - heights[going]) * np.sqrt(gain / gains[going])
-        is_done = is_quadratic | (gain < _NOTHING_LEFT) | (left < limits.SETTLED_HEIGHT)
-        points[going], slopes[going], links[going] = own, own_slopes, found.all_links
+        is_done = climb.is_quadratic | (gain < _NOTHING_LEFT) | (left < limits.SETTLED_HEIGHT)
+        points[going], slopes[going], links[going] = climb.points, climb.slopes, found.all_links
         heights[going], gains[going] = np.where(np.isfinite(new), new, -np.inf), gain
         going = going[~is_done & np.isfinite(new)]
     return Conditionals(points, heights, slopes[:, structure.shared], log_scales, log_sds, links)
 
 
-def _smoothed(
-    structure: Structure, found: Factors, scales: Array, points: Array
-) -> tuple[_Smoothed, Array, Array]:
-    """With its levels and slopes. Where a kink or a wall is in reach, `scales` are narrowed."""
-    hessians = structure.hessians
+def _approached(structure: Structure, near: Conditionals, points: Array) -> tuple[Array, ...]:
+    """The points, heights and gains after a climb with the neighbours' Hessians."""
+    hessians, scales = structure.hessians, np.exp(near.log_scales.T)
+    guide = stored_factors(hessians.ordering, near.log_sds, near.links)
+    smoothed = _Smoothed(hessians, _offsets(hessians, guide, scales), structure.is_smoothed)
+    climb = _climbed(smoothed, guide, scales, points, smoothed.at(points, np.arange(len(points))))
+    return climb.points, climb.levels + (near.log_scales + near.log_sds).sum(axis=1), climb.gains
+
+
+def _offsets(hessians: Hessians, found: Factors, scales: Array) -> Array:
     # Signs, and not normals, give each value's own skew exactly.
     signs = generator(0, "smoothing").choice((-1.0, 1.0), (_PAIRS, len(scales)))
-    offsets = np.zeros((len(points), _PAIRS, points.shape[1]))
+    offsets = np.zeros((scales.shape[1], _PAIRS, len(hessians.units)))
     offsets[..., hessians.places] = np.stack([(scales * found.correlated(s)).T for s in signs], 1)
+    return offsets
+
+
+def _smoothed(
+    structure: Structure, found: Factors, scales: Array, points: Array
+) -> tuple[_Smoothed, Evaluation]:
+    """With its levels and slopes. Where a kink or a wall is in reach, `scales` are narrowed."""
+    hessians = structure.hessians
+    offsets = _offsets(hessians, found, scales)
     smoothed = _Smoothed(hessians, offsets, structure.is_smoothed)
     left = np.flatnonzero(np.isfinite(offsets).all((1, 2)))
     levels, slopes = np.full(len(points), np.nan), np.full(points.shape, np.nan)
@@ -119,32 +147,15 @@ def _smoothed(
         left, factor = left[excess > 1.1], np.minimum(excess[excess > 1.1], 16) ** -0.5
         offsets[left] *= factor[:, None, None]
         scales[:, left] *= factor
-    return smoothed, *((levels, slopes) if smoothed.is_used else hessians.evaluate(points))
+    return smoothed, (levels, slopes) if smoothed.is_used else hessians.evaluate(points)
 
 
-def _climb(
-    smoothed: _Smoothed, found: Factors, scales: Array, points: Array, levels: Array, slopes: Array
-) -> Array:
-    """A few steps with one Hessian, in place. Returns where the density was quadratic."""
-    places = smoothed.hessians.places
-    is_quadratic, decrement = np.zeros(len(points), bool), np.zeros(len(points))
-    for number in range(_STEPS_PER_HESSIAN):
-        own = slopes[:, places].T
-        steps = (scales * found.solve(scales * own)).T
-        decrement, last = np.vecdot(steps, own.T), decrement
-        left = np.flatnonzero(decrement > _NOTHING_LEFT)
-        if number == 1:
-            is_quadratic = decrement < _ROUNDING * last
-        if not len(left):
-            break
-        for length in _LENGTHS:
-            tried = points[left]
-            tried[:, places] += length * steps[left]
-            new_levels, new_slopes = smoothed.at(tried, left)
-            is_higher = (new_levels > levels[left]) & np.isfinite(new_slopes).all(axis=1)
-            better, left = left[is_higher], left[~is_higher]
-            points[better], levels[better] = tried[is_higher], new_levels[is_higher]
-            slopes[better] = new_slopes[is_higher]
-            if not len(left):
-                break
-    return is_quadratic
+def _climbed(
+    smoothed: _Smoothed, found: Factors, scales: Array, points: Array, at: Evaluation
+) -> Climb:
+    """With one Hessian, for about half the gradients of another."""
+    hessians = smoothed.hessians
+    steps = np.clip(hessians.colours // (4 * _PAIRS if smoothed.is_used else 2), *_STEPS)
+    climb = Climb(smoothed.at, hessians.places, points, at)
+    climb.run(lambda slopes: (scales * found.solve(scales * slopes.T)).T, steps, _NOTHING_LEFT)
+    return climb

@@ -10,9 +10,9 @@ from aestan.learning.search import Proposal, Search
 def general(search: Search) -> Iterator[Proposal]:
     if search.best.window:
         is_due = search.affords(-limits.START_UP)
-    else:  # fitting takes about that many, and locating and the rounds as many together
-        gradients = 2 * limits.MOST_GRADIENTS
-        is_due = search.repays(limits.START_UP + gradients * search.rounds.gradient_price)
+    else:
+        seconds = limits.USUAL_GRADIENTS * search.rounds.gradient_price
+        is_due = search.repays(limits.START_UP + seconds)
     if is_due and len(own := variables(search.target)) > 1:
         # SciPy's sparse matrices take as long to import as a small fit does.
         from aestan.learning.general.steps import proposals

@@ -35,10 +35,11 @@ def located(
     starts: Array,
     spread: Array,
     rng: np.random.Generator,
+    gradients: int = limits.MOST_TO_LOCATE,
 ) -> Located | None:
     """`starts` are in u, and `spread` is behind `outer`. That gains a shear if effects collapse."""
     # A search in many shared values, or among noisy heights, could take longer than plain Stan.
-    scarce = rationed(evaluate, limits.MOST_TO_LOCATE + 4 * len(spread))
+    scarce = rationed(evaluate, gradients + 4 * len(spread))
     if not (found := _behind(scarce, outer, own, outer.encode(starts), spread, rng)):
         return None
     if sheared := shear(found.structure, found.peak.at, found.conditionals):
@@ -90,7 +91,7 @@ def _climbed(structure: Structure, starts: Array) -> tuple[Structure, Peak] | No
     by_modes, smoothed = (replace(structure, is_smoothed=own) for own in (False, True))
     is_large = len(structure.hessians.values) >= limits.FEWEST_SMOOTHED
     starts = ascended(smoothed, starts) if is_large else starts
-    peak = find_peak(by_modes, starts)
+    peak = find_peak(by_modes, starts, limits.NEAR_SEARCHES if is_large else limits.SEARCHES)
     is_doubted = is_large and _is_far(structure, peak, starts)
     other = find_peak(smoothed, starts) if is_doubted else None
     if other and _is_far(structure, peak, other.at.points):

@@ -16,7 +16,7 @@ from aestan.learning.general.structure import Structure
 from aestan.learning.probing import unit_rows
 from aestan.learning.splines import quantiles_of, through
 
-_SEARCHES, _LENGTHS, _FLATTEST = 25, np.array([3.0, 1, 0.3, 0.05]), 1.0  # curvature per stride²
+_LENGTHS, _FLATTEST = np.array([3.0, 1, 0.3, 0.05]), 1.0  # curvature per stride²
 _RAY_POINTS, _RAY_STEP, _MOST_GROWTH = 8, 1.3, 2.5  # the step is in SDs of a normal
 _WAY = 5
 
@@ -28,7 +28,7 @@ class Peak:
     leans: Array  # of u along each value of t
 
 
-def find_peak(structure: Structure, starts: Array) -> Peak | None:
+def find_peak(structure: Structure, starts: Array, searches: int = limits.SEARCHES) -> Peak | None:
     """By Newton's method on differences, from the best of these points.
 
     None also where the heights are mostly noise, as when x is far from log-concave.
@@ -37,9 +37,9 @@ def find_peak(structure: Structure, starts: Array) -> Peak | None:
     progress.doing("Finding the peak of the shared parameters")
     tried, peak = conditionals(structure, starts), None
     here, leans = tried.highest, unit_rows(starts.shape[1], shared)
-    for _ in range(_SEARCHES if np.isfinite(here.heights[0]) else 0):
+    for _ in range(searches if np.isfinite(here.heights[0]) else 0):
         moves = reach[:, None] * leans
-        around = conditionals(structure, here.points + np.vstack([moves, -moves]))
+        around = conditionals(structure, here.points + np.vstack([moves, -moves]), here)
         if not (is_found := np.isfinite(around.heights).reshape(2, -1).all(axis=0)).all():
             reach = np.where(is_found, reach, reach / 4)
             continue
@@ -65,7 +65,7 @@ def find_peak(structure: Structure, starts: Array) -> Peak | None:
             break
         step /= max(1, np.abs(step / stride).max())
         tried = conditionals(
-            structure, _from(structure, here.points, np.outer(_LENGTHS, step), leans)
+            structure, _from(structure, here.points, np.outer(_LENGTHS, step), leans), here
         )
         tried = Conditionals.joined([tried, around])
         if tried.heights.max() <= here.heights[0]:
@@ -79,11 +79,13 @@ def ascended(structure: Structure, starts: Array) -> Array:
     shared, stride, inverse = structure.shared, structure.stride, np.diag(structure.sd**2)
     here = conditionals(structure, starts).highest
     leans, unit = unit_rows(here.points.shape[1], shared), np.eye(len(shared))
-    for _ in range(_SEARCHES + len(shared) if np.isfinite(here.heights[0]) else 0):
+    for _ in range(limits.SEARCHES + len(shared) if np.isfinite(here.heights[0]) else 0):
         step = inverse @ here.slopes[0]
         step /= max(1, np.abs(step / stride).max())
         for length in _LENGTHS[1:]:
-            new = conditionals(structure, _from(structure, here.points, length * step[None], leans))
+            new = conditionals(
+                structure, _from(structure, here.points, length * step[None], leans), here
+            )
             if (gain := new.heights[0] - here.heights[0]) > 0:
                 break
         else:
@@ -126,7 +128,9 @@ def profiled(structure: Structure, peak: Peak) -> tuple[Marginal, Conditionals]:
     profiles = [[(0.0, top)] for _ in range(count)]
     for _ in range(_RAY_POINTS):
         onward = ends[going] + steps[going, None] * leans[going]
-        new = conditionals(structure, _higher(structure, onward, ends[going]))
+        new = conditionals(
+            structure, _higher(structure, onward, ends[going]), Conditionals.joined(found)
+        )
         radius = np.sqrt(2 * np.maximum(top - new.heights, 0))
         # A step that went over a wall tells little of where that is.
         is_near = radius < radii[going] + 3 * _RAY_STEP
@@ -171,7 +175,7 @@ def _leads_in_t(structure: Structure, peak: Peak, points: Array) -> Array:
     for left in range(_WAY, 0, -1):
         onward = found.points.copy()
         onward[:, shared] += (goal - onward)[:, shared] / left
-        found = conditionals(structure, onward)
+        found = conditionals(structure, onward, found)
         is_led &= found.heights > np.minimum(highest, peak.at.heights) - limits.VALLEY
         highest = np.maximum(highest, found.heights)
     for at in np.flatnonzero(~is_led):

@@ -22,7 +22,9 @@ from aestan.learning.series import recursions
 def proposals(search: Search, variables: list[Variable]) -> Iterator[Proposal]:
     rng, starts = generator(search.settings.seed, "general"), search.chains[:, -1]
     outer, spread = outer_layers(search, variables, starts[0])
-    if found := located(search.rounds.probe, outer, variables, starts, spread, rng):
+    # While the chains are on their way, a second turn from a better place is still to come.
+    gradients = limits.MOST_TO_LOCATE // (2 if search.is_early else 1)
+    if found := located(search.rounds.probe, outer, variables, starts, spread, rng, gradients):
         yield from fitted(search, found, rng)
 
 
@@ -37,7 +39,10 @@ def fitted(
         # The rounds start afresh from the layer, so a chain that was bound elsewhere must be heard.
         is_led = leads_to_peak(structure, found.peak, outer.encode(chains[:, -1]))
         search.rounds.witness(chains[~is_led])
-        z = limits.START * rng.standard_normal(best.walk.points.shape)
+        z, shared = rng.standard_normal(best.walk.points.shape), len(structure.shared)
+        # Many values that all begin too near their centres take several draws to spread out.
+        z[:, :shared] *= limits.START
+        z[:, shared:] *= max(limits.START, 1 - 2 / np.sqrt(z.shape[1]))
         starts = outer.decode(layer.decode(z))
     for number, total in enumerate(limits.ROUNDS):
         if number or lacks_draws:
