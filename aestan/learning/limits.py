@@ -8,7 +8,6 @@ EARLY_WINDOWS = 4  # of the descent: Newton's method does the rest of the way
 MORE_WINDOWS = 2  # before a learner tries again: each costs as much as all before it
 DEPTH = 6  # of a round's trees: coordinates that need more are poor
 ROUNDS = (200, 320, 480)  # draws over all chains, in layers from curvature
-FEWEST_JUDGED = 100  # draws: fewer say too little of a round for the search to rest on it
 AXES_ROUNDS = (120, 240, 400, 480, 600)  # each time followed by new axes
 TRAINED_ON, TRAINED_ROUNDS = 1200, (600, 600)  # fewer draws than the first let Keras overfit
 MOST_TRAINED = 300  # values: of more, only the shared are trained, or each gradient would pay

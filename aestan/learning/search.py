@@ -74,7 +74,7 @@ class Search:
                 for proposal in learner(self):
                     has_tried = True
                     is_leading |= self._is_kept(learner.__name__, proposal, is_leading)
-                    if self._has_enough:
+                    if proposal.draws and self._has_enough:
                         break
         except (BadRewrite, ChainDied, Exhausted, np.linalg.LinAlgError) as error:
             has_tried = True
@@ -157,8 +157,7 @@ class Search:
         best = self.best
         if best.walk is not self.last.walk or best.rhat >= limits.MIXED or best.diverged:
             return False
-        is_judged = len(best.samples) >= limits.FEWEST_JUDGED
-        return is_judged and not self.repays(limits.ROUNDS[1] * best.walk.steps * best.step_price)
+        return not self.repays(limits.ROUNDS[1] * best.walk.steps * best.step_price)
 
     def _descended(self, count: int | None) -> list[Round]:
         found = []
