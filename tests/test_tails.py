@@ -56,8 +56,9 @@ def fitted(program, data):
 def test_a_walk_that_may_stand_still_is_followed_down_to_tiny_steps(monkeypatch, drops_rounding):
     program = """data { vector[25] y; } parameters { vector[25] level; real<lower=0> tau; }
     model { tau ~ gamma(0.2, 1); level[2:] ~ normal(level[:24], tau); y ~ normal(level, 1); }"""
+    lowest = 1e-9  # far below it, the levels' rounding swamps their steps: 1% of the mass is lost
     y, steps = np.random.default_rng(0).normal(size=25), np.diff(np.eye(25), axis=0)
-    (noise, axes), t = np.linalg.eigh(steps @ steps.T), np.linspace(-80, 2, 4000)
+    (noise, axes), t = np.linalg.eigh(steps @ steps.T), np.linspace(np.log(lowest), 2, 4000)
     sd = np.sqrt(np.exp(2 * t)[:, None] + noise)
     mass = stats.norm.pdf(axes.T @ steps @ y, 0, sd).prod(axis=1) * np.exp(0.2 * t - np.exp(t))
     twentieth = np.exp(np.interp(0.05, mass.cumsum() / mass.sum(), t))
@@ -65,4 +66,4 @@ def test_a_walk_that_may_stand_still_is_followed_down_to_tiny_steps(monkeypatch,
         monkeypatch.setattr(following, "_ROUNDING", 0)
     tau = aestan.fit(program, {"y": y}, seed=1, draws=2000).stan_variable("tau").reshape(4, -1, 1)
     error = np.sqrt(0.05 * 0.95 / max(convergence(tau).ess_tail[0], 400))
-    assert (abs((tau < twentieth).mean() - 0.05) < 4 * error) == drops_rounding
+    assert (abs((tau[tau > lowest] < twentieth).mean() - 0.05) < 4 * error) == drops_rounding
