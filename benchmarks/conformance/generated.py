@@ -16,6 +16,7 @@ from aestan.common.arrays import Array
 from aestan.common.errors import AestanError
 from aestan.engines.embedded import EmbeddedEngine
 from benchmarks.conformance import grammar
+from benchmarks.conformance.chance import DATA
 from benchmarks.conformance.distributions import departing, quantiles
 from benchmarks.conformance.embedded import differences, evaluate, failure
 from benchmarks.conformance.isolation import isolated
@@ -47,7 +48,7 @@ def record(seeds: Sequence[int], file: Path, work: Path) -> None:
         cases = {seed: grammar.case(seed) for seed in seeds[first:][:_BATCH]}
         (compiled,) = compile_together([grammar.program(cases)], work)
         for seed, case in cases.items():
-            data = grammar.DATA.plus({"which": seed}).json()
+            data = DATA.plus({"which": seed}).json()
             if case.place == "random":
                 row = quantiles(compiled.draws(data, _POINTS[0], _DRAWS)[:, -1:])
             else:
@@ -61,11 +62,11 @@ def verdict(seed: int, row: Array) -> str:
     program = as_program(text(seed))
     try:
         if grammar.case(seed).place == "random":
-            model = EmbeddedEngine().load(program, grammar.DATA, seed)
+            model = EmbeddedEngine().load(program, DATA, seed)
             _, draws = model.outputs(np.tile(_POINTS[0], (_DRAWS, 1)), 0)
             found = ["distribution"] * len(departing(draws[:, -1:], row[:, None], _DRAWS))
         else:
-            ours = evaluate(program, grammar.DATA, _POINTS)
+            ours = evaluate(program, DATA, _POINTS)
             density, gradient, result = np.hsplit(row.reshape(len(_POINTS), 4), [1, 3])
             last = Values(ours.density, ours.gradient, [], ours.outputs[:, -1:])
             found = differences(last, Values(density, gradient, [], result))
@@ -75,13 +76,13 @@ def verdict(seed: int, row: Array) -> str:
 
 
 def _key(seed: int) -> str:
-    return hashlib.sha256(text(seed).encode() + grammar.DATA.json()).hexdigest()[:8]
+    return hashlib.sha256(text(seed).encode() + DATA.json()).hexdigest()[:8]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--record", action="store_true")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 500), help="the range to record")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 2000), help="the range to record")
     parser.add_argument("--file", type=Path, default=RECORDED)
     parser.add_argument("--work", type=Path, default=Path("out/conformance"))
     parser.add_argument("--show", type=int, metavar="SEED", help="print one program")

@@ -1,24 +1,14 @@
 """Programs made at random from a seed: functions, loops, early exits, checks and random numbers."""
 
-import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
-from aestan.engines.payload import Payload
+from benchmarks.conformance.chance import DECLARED, Case, Writer
+from benchmarks.conformance.rows import RowWriter
 
-Option = TypeVar("Option")
-
-DATA = Payload("the generator").plus({"y": [0.4, -0.7, 1.1], "n": [2, 3, 1]})
 PLACES = ("model", "transformed parameters", "generated quantities", "transformed data", "random")
+_ROW_PLACES = ("model", *PLACES[:-1], "model", "transformed parameters")
 _ARGUMENTS = "(real x, real d, int k, vector v)"
-
-
-@dataclass(frozen=True)
-class Case:
-    place: str
-    functions: str
-    statements: str  # they leave a number in r
 
 
 @dataclass(frozen=True)
@@ -35,6 +25,9 @@ class _Scope:
 
 
 def case(seed: int) -> Case:
+    """Even seeds give calls and tests, and odd ones loops over rows."""
+    if seed % 2:
+        return RowWriter(seed, _ROW_PLACES[seed % len(_ROW_PLACES)]).case()
     return _Writer(seed).case(PLACES[seed % len(PLACES)])
 
 
@@ -51,7 +44,7 @@ def program(cases: Mapping[int, Case]) -> str:
 
     return (
         f"functions {{\n{''.join(one.functions for one in cases.values())}}}\n"
-        f"data {{ vector[3] y; array[3] int n; {'int which; ' * (len(cases) > 1)}}}\n"
+        f"data {{ {DECLARED} {'int which; ' * (len(cases) > 1)}}}\n"
         f"transformed data {{ real early = 0;\n{at('early', 'transformed data')}}}\n"
         "parameters { real a, b; }\n"
         "transformed parameters { real later = early;\n"
@@ -62,10 +55,9 @@ def program(cases: Mapping[int, Case]) -> str:
     )
 
 
-class _Writer:
+class _Writer(Writer):
     def __init__(self, seed: int) -> None:
-        self.seed, self.count = seed, 0
-        self.uniform = random.Random(seed).random  # the one method that Python promises to keep
+        super().__init__(seed)
         self.functions: list[str] = []
         self.tests_parameters = self.uniform() < 0.5
         self.checks = self.uniform() < 0.5
@@ -79,16 +71,6 @@ class _Writer:
         scope = replace(scope, kind=place, adds=adds, draws=place == "random")
         body = f"vector[3] v = {vector};\n{self.block(scope, 2)}\nr += {self.call(scope, 2)};"
         return Case(place, "".join(self.functions), body)
-
-    def pick(self, options: Sequence[Option]) -> Option:
-        return options[int(self.uniform() * len(options))]
-
-    def name(self, stem: str) -> str:
-        self.count += 1
-        return f"{stem}{self.seed}_{self.count}"
-
-    def number(self) -> str:
-        return f"{self.uniform() * 1.8 - 0.9:.3f}"
 
     def real(self, scope: _Scope, depth: int = 1) -> str:
         forms = ["name"] * 3 + ["element", "number"] + ["random"] * 2 * scope.draws
@@ -134,7 +116,7 @@ class _Writer:
         self.functions.append("")
         place = len(self.functions) - 1
         inner = _Scope(["x", "r"], ["d"], ["k"], ["v"], ["r"], kind, adds, draws)
-        ending = f"return r + {self.real(inner)};" if kind == "real" else ""
+        ending = self.ending(inner) if kind == "real" else ""
         ending = "target += sin(r + x);" if adds else ending
         body = f"real r = {self.number()} * x;\n{self.block(inner, 2)}\n{ending}"
         self.functions.pop(place)
@@ -145,13 +127,28 @@ class _Writer:
         fixed, index = self.pick(scope.fixed), self.pick(scope.indices)
         return f"{name}({self.real(scope, min(depth, 1))}, {fixed}, {index}, {vector})"
 
+    def ending(self, scope: _Scope) -> str:
+        """A return, or a chain of branches that each end in one."""
+        if self.uniform() < 0.6:
+            return f"return r + {self.real(scope)};"
+        branches = [
+            f"{{\n{self.block(scope, 0) if self.uniform() < 0.5 else ''}\n"
+            f"return r + {self.real(scope, 0)};\n}}"
+            for _ in range(self.pick([2, 2, 3, 4]))
+        ]
+        tested = [f"if ({self.test(scope, 0)}) {branch}" for branch in branches[1:]]
+        return " else ".join([*tested, branches[0]])
+
     def block(self, scope: _Scope, depth: int) -> str:
         scope = replace(scope, reals=[*scope.reals], own=[*scope.own], vectors=[*scope.vectors])
         return "\n".join(self.statement(scope, depth) for _ in range(1 + int(3 * self.uniform())))
 
     def statement(self, scope: _Scope, depth: int) -> str:
         may_add = scope.adds and scope.kind != "transformed parameters"
-        forms = ["assign", "assign", "declare", "vector", "flag"] + ["if", "for", "while"] * depth
+        forms = ["assign", "assign", "declare", "vector", "flag", "sized"]
+        forms += ["if", "if", "for", "while", "each"] * min(depth, 1) + ["for", "while"] * (
+            depth > 1
+        )
         forms += ["exit"] * 2 * scope.in_loop + ["return"] * 3 * (scope.kind in ("real", "void"))
         forms += ["check"] * self.checks + ["void"] * (self.checks or scope.adds)
         form = self.pick(forms + ["add"] * 2 * may_add)
@@ -161,7 +158,11 @@ class _Writer:
             name, value = self.name("u"), self.real(scope)
             scope.reals.append(name)
             scope.own.append(name)
-            return f"real {name} = {value};"
+            return self.pick([f"real {name} = {value};", f"real {name};\n{name} = {value};"])
+        if form == "sized":
+            return self.sized(scope)
+        if form == "each":
+            return self.each(scope, depth)
         if form == "vector":
             return self.vector(scope)
         if form == "flag":
@@ -193,6 +194,26 @@ class _Writer:
             self.functions.append(f"int {below}(int i, int k) {{ return i < k; }}\n")
             test = f"{below}({counter}, {last})"
         return f"int {counter} = 0;\nwhile ({test}) {{\n{counter} += 1;\n{body}\n}}"
+
+    def each(self, scope: _Scope, depth: int) -> str:
+        """A loop over the elements of a vector, or over an array of vectors."""
+        name, vector = self.name("e"), self.pick(scope.vectors)
+        if self.uniform() < 0.5:
+            over, inner = vector, replace(scope, reals=[*scope.reals, name, name])
+        else:
+            over = f"{{{vector}, {self.pick(scope.vectors)}}}"
+            inner = replace(scope, vectors=[*scope.vectors, name, name])
+        return (
+            f"for ({name} in {over}) {{\n{self.block(replace(inner, in_loop=True), depth - 1)}\n}}"
+        )
+
+    def sized(self, scope: _Scope) -> str:
+        """A local vector whose size is computed from the data."""
+        name, source = self.name("s"), self.pick(scope.vectors)
+        size = self.pick([f"rows({source}) - 1", scope.indices[0], f"4 - {scope.indices[0]}"])
+        value = f"{source}[1:({size})] * {self.real(scope, 0)}"
+        start = self.pick([f" = {value}", f";\n{name} = {value}"])
+        return f"vector[{size}] {name}{start};\nr += tanh(sum({name}));"
 
     def vector(self, scope: _Scope) -> str:
         """A copy that is then changed, in a loop that a compiler may try to vectorise."""
