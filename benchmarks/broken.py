@@ -5,7 +5,6 @@ python -m benchmarks.broken [NAME ...] [--seed 1]
 
 import argparse
 import re
-import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ import numpy as np
 
 import aestan
 from aestan.stan.scanner import names_in
+from benchmarks.clock import cpu_seconds
 
 
 @dataclass(frozen=True)
@@ -222,7 +222,7 @@ def main() -> None:
         for case in cases():
             if arguments.names and case.name not in arguments.names:
                 continue
-            began, output = time.process_time(), arguments.keep and arguments.keep / case.name
+            began, output = cpu_seconds(), arguments.keep and arguments.keep / case.name
             fit = aestan.fit(
                 case.program, case.data, seed=arguments.seed, cores=1, quiet=True, output=output
             )
@@ -230,7 +230,7 @@ def main() -> None:
             named.append(case.is_named_by(first))
             print(
                 f"{case.name}: {'named' if named[-1] else 'MISSED'}, "
-                f"{'passed' if fit.ok else 'failed'}, {time.process_time() - began:.1f} s\n"
+                f"{'passed' if fit.ok else 'failed'}, {cpu_seconds() - began:.1f} s\n"
                 f"  {first}",
                 flush=True,
             )

@@ -11,6 +11,8 @@ from shifting import shifted, with_shifted_seed
 
 from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import Moments, agreement, moments
+from aestan.engines.base import Mode
+from aestan.engines.server.runner import Runner
 from aestan.inputs.problem import initial_points, load_problem, read_program
 
 ROOT = Path(__file__).parents[1]
@@ -61,6 +63,11 @@ def chains(fit, name):
 def loaded(model, data=None, engine="embedded", seed=1):
     problem = load_problem(read_program(model), data, Settings(shifted(seed), engine=engine), [])
     return problem, initial_points(problem, None, 4, [])
+
+
+def runner_of(problem):
+    """What the engine's process would hold, in this one, where a test can reach into it."""
+    return Runner(problem.model._native._mir, problem.payload.json(), problem.seed, Mode())
 
 
 def as_json(data):

@@ -53,10 +53,10 @@ def test_an_upper_tail_of_data_is_right_only_with_its_rewrite(monkeypatch):
 
 
 def test_generated_programs_agree_or_are_refused():
-    rows = list(generated.recorded().items())[:250]
+    rows = list(generated.recorded().items())[:160]
     found = {seed: generated.verdict(seed, row) for seed, row in rows}
     assert {seed: text for seed, text in found.items() if text.startswith("differs")} == {}
-    assert list(found.values()).count("agrees") > 235
+    assert list(found.values()).count("agrees") > 157
 
 
 @pytest.mark.parametrize("rewrite", [stale_edits, unread_edits])

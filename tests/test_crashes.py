@@ -1,117 +1,106 @@
-"""The command outlives a crash in native code, and passes on every other ending."""
+"""A crash of the embedded engine ends its own process, and the caller gets an error."""
 
 import os
 import signal
-import subprocess
-import sys
 
+import numpy as np
+import psutil
 import pytest
-from support import finished
+from support import finished, loaded, run, start, wait_for
 
+import aestan
+from aestan.engines import stanli_process
+from aestan.engines.embedded import EmbeddedEngine
+from aestan.engines.payload import Payload
+from aestan.engines.stanli_model import Native
+from aestan.inputs.problem import read_program
+from aestan.storage import checkpoints
 from aestan.storage.netcdf import read_record
 
-# A fit whose engine is handed a wild pointer once there is a checkpoint: a real segmentation fault.
-CRASHING = """
-import os
-from aestan.cli import commands, main
-
-def crashing(*arguments, fit=commands.fit.callback, **options):
-    from aestan.engines.stanli_handle import Handle
-    from aestan.storage import checkpoints
-
-    def sample(self, *arguments, sound=Handle.sample):
-        if os.path.exists("fit.nc.partial"):
-            self._model = 8
-        return sound(self, *arguments)
-
-    checkpoints._FIRST_SECONDS, Handle.sample = 0, sample
-    return fit(*arguments, **options)
-
-commands.fit.callback = crashing
-main.main()
-"""
-# A command that takes its time over a stop, as one that saves draws does.
-WAITING = """
-import os, time
-from aestan.cli import commands, main
-
-@commands.cli.command()
-def wait():
-    try:
-        print(os.getpid(), flush=True)
-        time.sleep(600)
-    except KeyboardInterrupt:
-        print("stopping", flush=True)
-        input()
-        print("saved")
-        raise
-
-main.main()
-"""
+NORMAL = "parameters { vector[3] x; } model { x ~ std_normal(); }"
 
 
-def command(code, *arguments, **options):
-    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    words = [sys.executable, "-c", code, *map(str, arguments)]
-    return subprocess.Popen(words, text=True, start_new_session=True, **pipes, **options)
+def engine_process():
+    with stanli_process.borrowed() as process:
+        return process.worker.process
 
 
 @pytest.fixture
-def waiting():
-    process = command(WAITING, "wait")
-    yield process, int(process.stdout.readline())
+def crash_when(monkeypatch):
+    """The engine's process gets the signal in the first run for which `is_due` holds."""
+
+    def arrange(is_due, number):
+        call, crashed = stanli_process.Process.ask, []
+
+        def ask(process, action, *arguments):
+            if "sample" in arguments[1:2] and not crashed and is_due():
+                crashed.append(True)
+                process.worker.process.send_signal(number)
+            return call(process, action, *arguments)
+
+        monkeypatch.setattr(stanli_process.Process, "ask", ask)
+        monkeypatch.setattr(checkpoints, "_FIRST_SECONDS", 0)
+
+    return arrange
+
+
+@pytest.mark.parametrize(
+    ("number", "cause"), [(signal.SIGSEGV, "crashed with SIGSEGV"), (signal.SIGKILL, "was killed")]
+)
+def test_a_crash_is_an_error_that_names_the_checkpoint(folder, crash_when, number, cause):
+    output = folder / "fit.nc"
+    crash_when((folder / "fit.nc.partial").exists, number)
+    with pytest.raises(aestan.AestanError, match=cause) as caught:
+        aestan.fit(NORMAL, seed=1, output=output)
+    (kept,) = folder.glob("fit.nc*")
+    assert f"saved in {kept}" in str(caught.value)
+    assert read_record(kept).state.has_begun
+    resumed, unbroken = aestan.resume(output, model=NORMAL), aestan.fit(NORMAL, seed=1)
+    np.testing.assert_array_equal(resumed.stan_variable("x"), unbroken.stan_variable("x"))
+
+
+def test_a_function_that_calls_itself_without_end_is_an_error(write, folder):
+    model = write("""functions { real f(real x) { return x < 1e9 ? f(x) : x; } }
+    transformed data { real y = f(1); } parameters { real x; } model { x ~ normal(y, 1); }""")
+    with pytest.raises(aestan.InputError, match=r"model\.stan"):
+        aestan.fit(model)
+    assert run("fit", model, cwd=folder).returncode == 2
+
+
+def test_a_model_outlives_the_process_that_loaded_it():
+    problem, starts = loaded(NORMAL)
+    before, process = problem.model.log_density(starts), engine_process()
     process.kill()
+    process.wait()
+    np.testing.assert_array_equal(problem.model.log_density(starts)[1], before[1])
 
 
-def test_a_crash_in_the_engine_is_explained_and_keeps_the_checkpoint(write, folder):
-    model = write("parameters { vector[3] x; } model { x ~ std_normal(); }")
-    done = finished(command(CRASHING, "fit", model, "--cores", 1, cwd=folder))
-    assert done.returncode == 1
-    checkpoint = folder.resolve() / "fit.nc.partial"
-    for words in ("embedded engine", "SIGSEGV", f"is in {checkpoint}", "--engine cmdstan"):
-        assert words in done.stderr
-    assert 'File "' not in done.stderr
-    assert read_record(checkpoint).state.has_begun
+def test_the_process_frees_the_models_that_are_no_longer_used():
+    problem, _ = loaded(NORMAL)
+    native = Native(problem.program, problem.payload, 1)
+    key = id(native)
+    with stanli_process.borrowed() as process:
+        assert key in process._loaded
+        del native
+        process.ask("version")
+        assert key not in process._loaded
 
 
-def test_a_crash_elsewhere_is_not_blamed_on_the_engine(waiting):
-    process, worker = waiting
-    os.kill(worker, signal.SIGABRT)
-    done = finished(process)
-    assert done.returncode == 1
-    assert "aestan crashed with SIGABRT" in done.stderr
-    assert "no checkpoint" in done.stderr
-
-
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("whom", ["command", "worker", "both"])
-def test_one_stop_interrupts_once(waiting, whom, stop):
-    process, worker = waiting
-    os.kill(process.pid if whom == "command" else worker, stop)
-    assert process.stdout.readline() == "stopping\n"
-    if whom == "both":  # a terminal's Ctrl-C, with its second copy at the worst moment
-        os.kill(worker, signal.SIGUSR1)
-    print(file=process.stdin, flush=True)
-    done = finished(process)
-    assert (done.returncode, done.stdout) == (130, "saved\n")
-
-
-@pytest.mark.parametrize("whom", ["command", "worker"])
-def test_a_kill_of_either_process_ends_both(waiting, whom):
-    process, worker = waiting
-    os.kill(process.pid if whom == "command" else worker, signal.SIGKILL)
-    assert process.wait() == -signal.SIGKILL
-    process.communicate(timeout=300)  # the pipes stay open for as long as the worker lives
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_the_engine_ends_with_the_command(write, folder, stop):
+    """The whole group gets Ctrl-C from a terminal, and SIGTERM from a batch system."""
+    words = "fit", write(NORMAL), "--draws", 3_000_000, "--thin", 1000
+    command = start(*words, cwd=folder, start_new_session=True)
+    wait_for((folder / "fit.nc.partial").exists, command)
+    children = psutil.Process(command.pid).children()
+    (os.kill if stop == signal.SIGKILL else os.killpg)(command.pid, stop)
+    assert finished(command).returncode == (-stop if stop == signal.SIGKILL else 130)
+    assert children
+    wait_for(lambda: all(not c.is_running() or c.status() == "zombie" for c in children))
 
 
 def test_newtons_method_may_end_after_one_step():
     """With `step_from` inlined, stanli's gradient read a null pointer where R is near 1."""
-    code = """if True:
-        import sys, numpy as np
-        from aestan.engines.embedded import EmbeddedEngine, Payload, Program, Source
-        model = EmbeddedEngine().load(Program(Source(sys.argv[1])), Payload(""), 1)
-        print(model.log_density(np.array([[1.00001, 0.5, 0.5]]))[1][0, 0])
-    """
     program = """
         functions {
           real step_from(real r, real R, vector p) {
@@ -129,6 +118,6 @@ def test_newtons_method_may_end_after_one_step():
         parameters { real R; vector[2] p; }
         model { target += growth(R, p); }
     """
-    done = finished(command(code, program))
-    assert done.returncode == 0
-    assert float(done.stdout) == pytest.approx(1 / (1.5 * 1.00001**2))
+    model = EmbeddedEngine().load(read_program(program), Payload(""), 1)
+    gradient = model.log_density(np.array([[1.00001, 0.5, 0.5]]))[1]
+    assert gradient[0, 0] == pytest.approx(1 / (1.5 * 1.00001**2))

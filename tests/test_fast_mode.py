@@ -31,8 +31,8 @@ def test_a_run_with_a_wrong_density_is_drawn_again(write, monkeypatch):
 
     def spoiled(self, *arguments):
         run = sample(self, *arguments)
-        run.stats[..., LP] *= 1 + 1e-3 * self._mode.fast_math
-        run.points[:] += self._mode.fast_math
+        run.stats[..., LP] *= 1 + 1e-3 * self.mode.fast_math
+        run.points[:] += self.mode.fast_math
         return run
 
     monkeypatch.setattr(Native, "sample", spoiled)

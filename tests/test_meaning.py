@@ -1,28 +1,25 @@
 """Programs whose meaning stanli or its optimiser would change, each against its right value."""
 
-import faulthandler
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import aestan.stan.portable as portable
-from aestan import InputError
+from aestan import AestanError, InputError
 from aestan.engines.base import ProgramError
 from aestan.engines.embedded import EmbeddedEngine
 from aestan.engines.payload import Payload
-from aestan.engines.stanli_model import output_seed
+from aestan.engines.server.runner import output_seed
 from aestan.stan.columns import as_variables
 from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.loops import bound_edits, loop_edits, repeat_edits
 from aestan.stan.portable.normalised import normalised_edits
 from aestan.stan.portable.overlaps import overlap_edits
-from aestan.stan.portable.scopes import hoisting_edits, namesake_edits
-from aestan.stan.portable.stale import stale_edits
+from aestan.stan.portable.scopes import scope_edits
+from aestan.stan.portable.stale import entry_edits, stale_edits
 from aestan.stan.portable.unread import unread_edits
 from aestan.stan.program import Program
 from aestan.stan.source import Source
-from benchmarks.conformance.isolation import isolated
 
 NAN = np.nan
 DRAWS = 2000
@@ -46,13 +43,11 @@ def drawn(functions, statements, at=(0.0,) * DRAWS, model=""):
     return as_variables(*loaded.outputs(np.array(at)[:, None], 0))["r"], loaded.engine.complaints
 
 
+def switch_off(monkeypatch, rewrite):
+    monkeypatch.setattr(portable, "REWRITES", [r for r in portable.REWRITES if r is not rewrite])
+
+
 DENSITIES = {
-    "a return from a while": (
-        call_edits,
-        "real f(real x) { int k = 0; while (k < 3) { k += 1; if (k > 1) return k*x; } return 0; }",
-        "target += f(a);",
-        [1, 4],
-    ),
     "a return without a value": (
         void_edits,
         "void f_lp(int skip, real x) { if (skip) return; target += x; }",
@@ -168,84 +163,164 @@ def test_the_density_is_right_and_needs_its_rewrite(name, monkeypatch):
 
 REDECLARED = {
     "in two scopes": (
-        namesake_edits,
         "",
         "{ real u = square(a); target += u * u; } if (a > 1) { real u = a + 1; target += u * u; }",
         [1 / 16, 25],
     ),
     "in a function": (
-        namesake_edits,
         "real f(real x) { real r = 0; { real u = square(x); r += u * u; } "
         "if (x > 1) { vector[2] u = square([x, 1]'); r += u' * u; } return r; }",
         "target += f(a);",
         [1 / 16, 33],
     ),
     "by two calls without a value": (
-        namesake_edits,
         "void check(real x) { if (x > 3) reject(x); }",
         "check(a); if (a > 1) check(2 * a);",
         [0, NAN],
     ),
     "in a later round": (
-        hoisting_edits,
         "",
         "for (i in 1:2) if (i == 1 || a > 1) { real u = square(a); target += u * u; }",
         [1 / 16, 32],
     ),
     "several at once": (
-        hoisting_edits,
         "",
         "for (i in 1:2) if (i == 1 || a > 1) "
         "{ real u = square(a), v, w = pow(a, 3); v = u * u; target += v + w * w; }",
         [5 / 64, 160],
     ),
     "as a vector, once a total is unknown": (
-        hoisting_edits,
         "",
         "real r = 0; for (i in 1:2) "
         "{ if (r < 1) { vector[2] u; u[1] = a; u[2] = i; target += u' * u; } r += a; }",
         [5.5, 5],
+    ),
+    "with a size that is computed": (
+        "",
+        "real r = 0; for (i in 1:2) "
+        "{ if (r < 1) { vector[none + 2] u = [a, i]'; target += u' * u; } r += a; }",
+        [5.5, 5],
+    ),
+    "without a value, in an inner loop": (
+        "",
+        "real r = 0; for (i in 1:2) "
+        "{ if (r < 1) for (j in 1:2) { real u; u = a * j; target += u * u; } r += a; }",
+        [2.5, 20],
     ),
 }
 
 
 @pytest.mark.parametrize("name", REDECLARED)
 def test_a_local_may_be_declared_again_under_a_test(name, monkeypatch):
-    rewrite, functions, blocks, right = REDECLARED[name]
-
-    def verdict():
-        faulthandler.disable()  # the crash without the rewrite is expected
-        return str(np.allclose(density(functions, blocks), right, equal_nan=True))
-
-    assert isolated(verdict) == "True"
-    monkeypatch.setattr(portable, "REWRITES", [r for r in portable.REWRITES if r is not rewrite])
-    assert isolated(verdict) != "True"
+    functions, blocks, right = REDECLARED[name]
+    np.testing.assert_allclose(density(functions, blocks), right)
+    switch_off(monkeypatch, scope_edits)
+    with pytest.raises((AestanError, AssertionError)):
+        np.testing.assert_allclose(density(functions, blocks), right)
 
 
-def test_a_message_has_the_name_that_the_user_gave():
-    model = "{ real u = a; target += u; } if (a > 1) target += 1; "
-    model += "{ vector[2] u = [a, a]'; u[none + 3] = 1; target += u; }"
-    with pytest.raises(InputError, match="out of") as caught:
-        density("", model)
-    assert "ae_" not in str(caught.value)
+EXITS = {
+    "a search": ("real f(real x) { for (i in 1:3) if (x < i) return i * x; return 0; }", [0.5, 6]),
+    "a return from a while": (
+        "real f(real x) { int k = 0; while (k < 3) { k += 1; if (k > 1) return k*x; } return 0; }",
+        [1, 4],
+    ),
+    "a search in two loops": (
+        "real f(real x) { for (i in 1:2) for (j in 1:2) if (x < i * j) return j * x; return 0; }",
+        [0.5, 4],
+    ),
+    "three branches": (
+        "real f(real x) { if (x > 3) return 0; else if (x > 1) return 3 * x; else return -x; }",
+        [-0.5, 6],
+    ),
+    "a branch with a local": (
+        "real f(real x) { if (x > 1) { return x; } else { real u = 4 * x; return u * u; } }",
+        [4, 2],
+    ),
+    "a branch that assigns": (
+        "real f(real x) { real u = 1; if (x > 1) { return u; } else { u = 4 * x; return u; } }",
+        [2, 1],
+    ),
+    "vectors": (
+        "vector g(real x) { if (x > 3) return [0, 0]'; else if (x > 1) return [x, 1]'; "
+        "else { vector[2] u = [x, x]'; return 3 * u; } } real f(real x) { return sum(g(x)); }",
+        [3, 3],
+    ),
+    "an integer": (
+        "int g(real x) { for (i in 1:3) if (x < i) return i; return 0; } "
+        "real f(real x) { return x * g(x); }",
+        [0.5, 6],
+    ),
+    "a continue in an inner while": (
+        "real f(real x) { real r = 0; for (e in [x, 1]') { int i = 0; while (i < 2) { i += 1; "
+        "vector[size([x, 1]) - 1] u = [e]'; if (x > i) continue; r += u[1]; } } return r; }",
+        [3, 3],
+    ),
+}
 
 
-def test_leaving_a_loop_under_a_test_is_refused_by_name():
-    search = "real f(real x) { for (i in 1:3) if (x < i) return i; return 0; }"
-    with pytest.raises(InputError, match="cannot run leaving a loop under a test of a parameter"):
-        density(search, "target += f(a);")
+@pytest.mark.parametrize("name", EXITS)
+def test_a_function_may_end_early_under_a_test(name):
+    function, right = EXITS[name]
+    np.testing.assert_allclose(density(function, "target += f(a);"), right)
+    np.testing.assert_allclose(drawn(function, "real r = f(a);", at=[0.5, 2])[0], right)
+
+
+@pytest.mark.parametrize(
+    ("statements", "right"),
+    [
+        ("real r = 0; if (a > -9) { r += a; if (r < 1) r += 9; }", [9.5, 2]),
+        (
+            "real r = 0; { int i = 0; while (i < 2) { i += 1; r += uniform_rng(a, a + 1e-12); "
+            "if (r < 1) r += 9; } }",
+            [10, 4],
+        ),
+        (
+            "vector[40] v = rep_vector(0, 40); for (i in 1:40) if (a > 1) v[i] = a; real r = v[1];",
+            [0, 2],
+        ),
+    ],
+    ids=["a test of a changed value", "a simulation", "the first element"],
+)
+def test_generated_quantities_forget_their_first_values(statements, right, monkeypatch):
+    np.testing.assert_allclose(drawn("", statements, at=[0.5, 2])[0], right)
+    switch_off(monkeypatch, entry_edits)
+    assert not np.allclose(drawn("", statements, at=[0.5, 2])[0], right)
+
+
+@pytest.mark.parametrize(
+    ("loops", "right"),
+    [
+        ("for (v in w) r += v[1];", 5),
+        ("for (v in w[1:2]) { for (u in {v, v}) r += u[1]; r += v[2]; }", 17),
+    ],
+)
+def test_a_loop_may_run_over_vectors(loops, right):
+    code = f"array[2] vector[3] w = {{[1, 2, 3]', [4, 5, 6]'}}; real r = 0; {loops}"
+    assert density("", f"{code} target += r * a;")[1] == 2 * right
+    early = f"transformed data {{ {code} }} parameters {{ real a; }} model {{ target += r * a; }}"
+    model = EmbeddedEngine().load(Program(Source(early)), Payload("data"), 1)
+    assert model.log_density(np.ones((1, 1)))[0] == right
+
+
+@pytest.mark.parametrize("adding", ["jacobian += a;", "real b = f_lp(a);"])
+def test_interpreted_outputs_pass_over_the_target(adding):
+    blocks = f"transformed parameters {{ {adding} }} "
+    blocks += f"generated quantities {{ {INTERPRETED} real r = 2 * a; }}"
+    model = load("real f_lp(real x) { x ~ normal(0, 1); return x; }", blocks)
+    assert as_variables(*model.outputs(np.array([[3.0]]), 0))["r"] == [6]
 
 
 @pytest.mark.parametrize("bound", ["n[i, 1, 2]", "n[i][1, 2]", "(n[i, 1, 2] + 1) - 1"])
 def test_a_bound_with_three_indices_is_not_interpreted(bound, monkeypatch):
     blocks = "transformed data { array[2, 1, 2] int n = {{{9, 2}}, {{9, 3}}}; } "
     blocks += "parameters { real a; } generated quantities { real r = 0; "
-    program = Program(Source(blocks + f"for (i in 1:2) for (t in 1:{bound}) r += a * t; }}"))
+    source = Source(blocks + f"for (i in 1:2) for (t in 1:{bound}) r += a * t; }}")
 
     def is_interpreted():
-        model = EmbeddedEngine().load(program, Payload("data"), 1)
+        model = EmbeddedEngine().load(Program(source), Payload("data"), 1)
         assert model.outputs(np.array([[2.0]]), 0)[1].tolist() == [[2, 18]]
-        return "interpreter" in model._native._call(lambda handle: handle.warnings)
+        return "interpreter" in model._native.warnings
 
     assert not is_interpreted()
     rewrites = [r for r in portable.REWRITES if r is not bound_edits]

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from support import chains, loaded, matches, told
+from support import chains, loaded, matches, runner_of, told
 
 import aestan
 from aestan.common.arrays import at_most
 from aestan.diagnostics.convergence import ess_mean
-from aestan.engines import split, stanli_model
+from aestan.engines import split
 from aestan.engines.base import ACCEPTANCE, DIVERGING, STEPS, TREE_DEPTH, Nuts, Split
+from aestan.engines.server import runner
 from aestan.sampling.splitting import try_split
 from aestan.sampling.walk import Walk
 
@@ -89,15 +90,14 @@ def test_the_trial_keeps_it_for_a_normal_but_not_for_wide_directions(width, is_k
 def test_its_draws_are_the_same_on_one_thread_and_on_several(monkeypatch):
     problem, starts = loaded(MODEL)
     nuts = Nuts(2, 7, step_size=0.2, split=unit(starts.shape[1], 0.2), split_draws=10)
+    model = runner_of(problem)
     with at_most(1):
-        alone = problem.model.sample(starts, np.ones(starts.shape), nuts)
-    shares, in_threads = [], stanli_model.in_threads
-    monkeypatch.setattr(stanli_model, "cores", lambda: 3)
-    monkeypatch.setattr(stanli_model.Native, "_repays_threads", True)
-    monkeypatch.setattr(
-        stanli_model, "in_threads", lambda f, s: shares.extend(s) or in_threads(f, s)
-    )
-    together = problem.model.sample(starts, np.ones(starts.shape), nuts)
+        alone = model.sample(starts, np.ones(starts.shape), nuts)
+    shares, in_threads = [], runner.in_threads
+    monkeypatch.setattr(runner, "cores", lambda: 3)
+    monkeypatch.setattr(runner.Runner, "_repays_threads", True)
+    monkeypatch.setattr(runner, "in_threads", lambda f, s: shares.extend(s) or in_threads(f, s))
+    together = model.sample(starts, np.ones(starts.shape), nuts)
     assert len(shares) == 4
     np.testing.assert_array_equal(together.points, alone.points)
     np.testing.assert_array_equal(together.stats, alone.stats)

@@ -5,9 +5,9 @@ import sys
 
 import numpy as np
 import pytest
-from support import loaded
+from support import loaded, runner_of
 
-from aestan.engines import stanli_model
+from aestan.engines.server import runner
 
 # This gradient needs Stan's autodiff tape, which stanli gives to one thread only.
 MODEL = "parameters { cholesky_factor_corr[2] L; } model { L ~ lkj_corr_cholesky(2); }"
@@ -60,14 +60,14 @@ def test_values_do_not_depend_on_the_cores(write, monkeypatch):
     }""")
     points = np.random.default_rng(0).uniform(-1, 1, size=(1600, 4))
     points[-1, -1] = 3
-    monkeypatch.setattr(stanli_model, "_SLOW_ROW", 0)
-    monkeypatch.setattr(stanli_model, "_SPREAD_SECONDS", -np.inf)
+    monkeypatch.setattr(runner, "_SLOW_ROW", 0)
+    monkeypatch.setattr(runner, "_SPREAD_SECONDS", -np.inf)
 
     def results(cores):
-        monkeypatch.setattr(stanli_model, "cores", lambda: cores)
-        found = loaded(model)[0].model
-        values = found.outputs(points, 0)[1]
-        return values, *found.log_density(points), found.log_density(points, gradients=False)[0]
+        monkeypatch.setattr(runner, "cores", lambda: cores)
+        found = runner_of(loaded(model)[0])
+        values = found.outputs(points, 0)[0]
+        return values, *found.log_density(points, True)[:2], found.log_density(points, False)[0]
 
     alone = results(1)
     np.testing.assert_allclose(alone[0][:-1, -2], np.exp(-np.exp(points[:-1, 3])), atol=1e-6)

@@ -1,21 +1,20 @@
-"""Keras's process: it answers pickled requests from its standard input until that closes."""
+"""Keras's process: it loads Keras, and runs the functions of `keras_training.py` on request."""
 
 import gc
 import json
 import os
-import pickle
 import sys
-import threading
-import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from queue import SimpleQueue
 from types import ModuleType
 from typing import Any
 
 import platformdirs
+
+from aestan.common.workers import serve
 
 # Keras imports these wherever they are installed, which takes longer than Keras and JAX do.
 _UNUSED = (
@@ -37,33 +36,14 @@ class _StandIn(ModuleType):
         return _StandIn(f"{self.__name__}.{name}")
 
 
-def serve() -> None:
-    """Any failure ends the process, with its cause as the last line of standard error."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a library prints must not be taken for an answer
-    requests: SimpleQueue[Any] = SimpleQueue()
-    try:
-        import_module("aestan.autoencoder.network")  # or unpickling would race with the imports
-        threading.Thread(target=_listen, args=(requests,), daemon=True).start()
-        training = load_keras()
-        while True:
-            function, arguments = requests.get()
-            pickle.dump(getattr(training, function)(*arguments), answers)
-            answers.flush()
-    except BaseException as error:
-        traceback.print_exc()
-        print(*f"{type(error).__name__}: {error}".rstrip(". \n").split(), file=sys.stderr)
-    finally:
-        os._exit(1)
+def main() -> None:
+    import_module("aestan.autoencoder.network")  # or unpickling would race with Keras's imports
+    serve(_caller)
 
 
-def _listen(requests: SimpleQueue[Any]) -> None:
-    """On a thread of its own, so that the parent's death is noticed in the middle of a job."""
-    try:
-        while True:
-            requests.put(pickle.load(sys.stdin.buffer))
-    finally:
-        os._exit(0)
+def _caller() -> Callable[[Any], object]:
+    training = load_keras()
+    return lambda request: getattr(training, request[0])(*request[1])
 
 
 def load_keras() -> ModuleType:

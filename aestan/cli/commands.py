@@ -98,9 +98,11 @@ def cli() -> None:
 def fit(output: str | None, **options: Any) -> int:
     """Sample the posterior of MODEL, given DATA (JSON, R dump or .npz)."""
     from aestan.autoencoder.keras_backend import import_if_certain
+    from aestan.engines.stanli_process import start_in_background
 
     options = _parsed(options)
     # Before this process's own imports, which leave the other cores idle.
+    start_in_background()
     import_if_certain(options["latent"], options["method"], options["autoencoder"])
     from aestan.storage.files import DefaultOutput
 

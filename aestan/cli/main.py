@@ -1,6 +1,7 @@
 """The entry point: it turns every ending into a message and an exit status."""
 
 import os
+import signal
 import sys
 import traceback
 import warnings
@@ -10,8 +11,8 @@ from typing import NoReturn
 import click
 
 from aestan.cli.commands import BAD_INPUT, DONE, FAILED, INTERRUPTED, cli
-from aestan.cli.watching import continue_in_child
 from aestan.common.errors import AestanError, AestanWarning, InputError
+from aestan.common.progress import start_command
 
 
 def main() -> NoReturn:
@@ -23,12 +24,14 @@ def main() -> NoReturn:
     if not os.environ.get("AESTAN_DEBUG"):
         warnings.simplefilter("ignore")  # ours are printed with the summary
     warnings.simplefilter("ignore", AestanWarning)
+    start_command()
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
     _leave(_status())
 
 
 def _status() -> int:
     try:
-        continue_in_child()
         return int(cli.main(prog_name="aestan", standalone_mode=False) or DONE)
     except click.ClickException as error:
         error.show()

@@ -23,6 +23,7 @@ _HARMLESS_WEIGHT = 5  # times the mean: below this the shape of the tail is of n
 _DERIVED_COLUMNS = 500
 
 _UNREACHED_FAILS = 0.002
+DIVERGED = "transitions diverged, which can bias the draws."
 
 
 @dataclass
@@ -108,7 +109,7 @@ def _check_divergences(
         verdict.diverged_often = are_too_many(verdict.divergences, total)
         where = f"{found} " if (found := gathering(names, table, counts)) else ""
         (verdict.failures if verdict.diverged_often else verdict.warnings).append(
-            f"{verdict.divergences} of {total} transitions diverged, which can bias the draws. "
+            f"{verdict.divergences} of {total} {DIVERGED} "
             f"{where}Raise --adapt-delta toward 1, or reparameterise the model."
         )
 

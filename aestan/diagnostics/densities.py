@@ -15,7 +15,12 @@ _NUDGES = (2e-15, -2e-15, 2e-14, -2e-14)
 _SEGMENT = 0.02  # of the way from one draw to the next
 
 
-def same_density(original: Callable[[Array], Evaluation], points: Array, found: Evaluation) -> bool:
+def same_density(
+    original: Callable[[Array], Evaluation],
+    points: Array,
+    found: Evaluation,
+    tolerance: float = _TOLERANCE,
+) -> bool:
     """Compare with the original at the same points, up to one added constant.
 
     The two programs round their parameters differently. Where the original itself answers a change
@@ -23,11 +28,11 @@ def same_density(original: Callable[[Array], Evaluation], points: Array, found: 
     """
     expected = original(points)
     gaps = _gaps(expected, found)
-    if (gaps <= _TOLERANCE).all():
+    if (gaps <= tolerance).all():
         return True
     noise = np.array([_gaps(expected, original(points * (1 + n))) for n in _NUDGES])
     allowed = 3 * np.where(np.isfinite(noise), noise, 0).max(axis=0)
-    return bool((gaps <= _TOLERANCE + allowed).all())
+    return bool((gaps <= tolerance + allowed).all())
 
 
 def has_own_gradient(evaluate: Callable[[Array], Evaluation], draws: Array) -> bool:

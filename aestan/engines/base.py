@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError
-from aestan.engines.payload import Payload
-from aestan.stan.emit import Decoder, Emitted
-from aestan.stan.program import Program
+
+if TYPE_CHECKING:  # the embedded engine's process starts sooner without them
+    from aestan.engines.payload import Payload
+    from aestan.stan.emit import Decoder, Emitted
+    from aestan.stan.program import Program
 
 # Stan's sampler columns in Stan's order, under ArviZ's names.
 STATS = ("lp", "acceptance_rate", "step_size", "tree_depth", "n_steps", "diverging", "energy")
 LP, ACCEPTANCE, STEP_SIZE, TREE_DEPTH, STEPS, DIVERGING, ENERGY = range(len(STATS))
 ATTEMPTS = 100  # at initial values, as in Stan
 DIVERGENT_ENERGY = 1000.0  # Stan's limit on a trajectory's error
+
+Failures = dict[int, str]  # Stan's message for each row that has one
 
 
 class ChainDied(AestanError):
@@ -25,6 +29,31 @@ class ChainDied(AestanError):
 
 class ProgramError(AestanError):
     """An error at which Stan stops, such as an index out of range. No other plan avoids it."""
+
+
+class EngineCrashed(AestanError):
+    """The embedded engine's process died in native code."""
+
+
+class Miscomputed(AestanError):
+    """The engine's density was wrong, and is now mended. What rested on it must be done again."""
+
+
+class StanliError(Exception):
+    """The embedded engine's own words, which callers translate for the user."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    """How the embedded engine runs a program. Any mode but the default rounds differently."""
+
+    fast_math: bool = False
+    threads: int = 1  # of each chain
+    switches: tuple[str, ...] = ()  # stanli's environment variables, such as "NO_CSE=1"
+    spare_bytes: int | None = None  # the most that loading may take
+
+
+DEFAULT_MODE = Mode()
 
 
 @dataclass(frozen=True)
@@ -108,6 +137,12 @@ class Model(Protocol):
         Without `gradients` an engine may save their cost and leave them unset.
         """
 
+    def review(self, points: Array, *, outputs: bool = False) -> bool:
+        """Hold the density and gradient at a few points against a referee, or else the outputs.
+
+        True if they were wrong. The model, and all that the engine loads later, is then mended.
+        """
+
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         """One chain per row of `starts` and of the diagonal `inv_metric`, in parallel."""
 
@@ -123,16 +158,17 @@ class Engine(Protocol):
     description: str
     threads: int  # of each chain, for `reduce_sum`
     splits: bool  # whether it runs split HMC, which calls for each gradient from Python
+    switches: tuple[str, ...]  # of the embedded engine, as in `Mode`
     block: int  # draws per chain that are enough to hide the fixed price of a call
     compile_seconds: float  # spent so far in the C++ compiler
     printed: list[str]  # the first lines of the program's print statements
     complaints: list[str]  # sentences on generated quantities that failed or are absent
     rejections: list[str]  # Stan's latest few messages from runs that had divergences
 
-    def emit(self, program: Program, decoder: Decoder) -> Emitted:
+    def emit(self, program: "Program", decoder: "Decoder") -> "Emitted":
         """The program over z, written as suits this engine."""
 
-    def load(self, program: Program, data: Payload, seed: int) -> Model:
+    def load(self, program: "Program", data: "Payload", seed: int) -> Model:
         """Raises InputError if Stan refuses the program or the data."""
 
 

@@ -51,6 +51,7 @@ class Shipment:
     data: Payload
     seed: int
     threads: int = 1
+    switches: tuple[str, ...] = ()
 
 
 @contextmanager
@@ -199,6 +200,7 @@ def _model(key: str, packed: bytes) -> tuple[Engine, Model]:
             program = Program(shipment.source, is_emitted=shipment.is_emitted)
             try:
                 engine = choose_engine(shipment.engine, [], shipment.threads)
+                engine.switches = shipment.switches
                 _loaded[key] = engine, engine.load(program, shipment.data, shipment.seed)
             except InputError as error:
                 raise ChainDied(f"The cluster could not run a chain: {error}") from None

@@ -17,15 +17,15 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
-from aestan.diagnostics.densities import same_density
-from aestan.engines.base import ATTEMPTS, Chains, Nuts, remember_printed
+from aestan.diagnostics.densities import Evaluation, same_density
+from aestan.engines.base import ATTEMPTS, Chains, Nuts, StanliError, remember_printed
 from aestan.engines.cmdstan_build import executable, find_installation
 from aestan.engines.cmdstan_model import CompiledModel
 from aestan.engines.culprits import without_generated
 from aestan.engines.embedded import EmbeddedEngine, EmbeddedModel, completion
 from aestan.engines.inits import bounds_need
+from aestan.engines.messages import NoGradient, NoStart
 from aestan.engines.payload import Payload
-from aestan.engines.stanli_library import StanliError
 from aestan.stan.emit import Decoder, Emitted
 from aestan.stan.program import Program
 from aestan.stan.source import Source
@@ -37,6 +37,7 @@ _CHECKED_POINTS = 4
 class CmdStanEngine:
     name = "cmdstan"
     splits = False
+    switches: tuple[str, ...] = ()
     block = 250
 
     def __init__(self, notes: list[str], threads: int, *, is_required: bool) -> None:
@@ -91,11 +92,20 @@ class Original:
             self.twin = EmbeddedEngine(engine.threads).load(self._bare, data, seed)
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
+        diagnosis = None
         if self.twin:
-            with suppress(AestanError):  # a refusal is CmdStan's to make
+            try:
                 point = self.twin.start(chain, radius, given)
                 remember_printed(self._engine.printed, "\n".join(EmbeddedEngine.printed))
                 return point
+            except AestanError as error:  # a refusal is CmdStan's to make
+                diagnosis = error if isinstance(error, NoGradient) else None
+        try:
+            return self._own_start(chain, radius, given)
+        except NoStart as error:
+            raise diagnosis or error from None
+
+    def _own_start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         if bounds_need(self._program, given):  # CmdStan would draw them within other bounds
             rng = np.random.default_rng([self._seed, chain])
             with suppress(StanliError):
@@ -111,6 +121,9 @@ class Original:
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
         return self.built(points).log_density(points)
+
+    def review(self, points: Array, *, outputs: bool = False) -> bool:
+        return False  # CmdStan is the reference
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         return self.built(starts).sample(starts, inv_metric, nuts)
@@ -139,7 +152,7 @@ class Original:
         flat = self._flat(points.shape[1])
         found = flat.log_density(points)
         with suppress(AestanError):
-            if self.twin and same_density(self.twin.log_density, points, found):
+            if self.twin and self._twin_agrees(self.twin, points, found):
                 return flat
         self.twin = None
         if same_density(self._own_density, points, found):
@@ -151,6 +164,13 @@ class Original:
             )
         self._engine.unfolded = None
         return self._check(points)
+
+    @staticmethod
+    def _twin_agrees(twin: EmbeddedModel, points: Array, found: Evaluation) -> bool:
+        """Mending the embedded engine costs far less than compiling the user's program too."""
+        if same_density(twin.log_density, points, found):
+            return True
+        return twin.review(points) and same_density(twin.log_density, points, found)
 
     @cached_property
     def _own(self) -> CompiledModel:

@@ -121,6 +121,9 @@ class CompiledModel(_Executable):
             point = row[: len(row) // 3]  # momenta and gradients follow
             return np.where(np.abs(point) < 1e-290, 0, point)  # only a zero feels that step
 
+    def review(self, points: Array, *, outputs: bool = False) -> bool:
+        return False  # CmdStan is the reference
+
     def objection(self, point: Array) -> str | None:
         with self.scratch() as folder:
             result, values = self.at_point(folder, point)

@@ -1,25 +1,25 @@
-"""Stan inside this process, through stanli. It needs no C++ compiler."""
+"""Stan through stanli, an interpreter. It needs no C++ compiler."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
-from aestan.engines import inits, messages, stanli_library
-from aestan.engines.base import ATTEMPTS, DIVERGING, ChainDied, Chains, Nuts
+from aestan.engines import inits, messages, stanli_process
+from aestan.engines.base import ATTEMPTS, DIVERGING, ChainDied, Chains, Mode, Nuts, StanliError
 from aestan.engines.culprits import culprits, place_of, without, without_generated
 from aestan.engines.fast_mode import FastMode
 from aestan.engines.messages import gist, meaning, placed
 from aestan.engines.payload import Payload
+from aestan.engines.referee import INTERPRETER, Question, Referee
 from aestan.engines.retrace import retrace, trajectories
-from aestan.engines.stanli_library import StanliError, compiled, library
-from aestan.engines.stanli_model import Native
+from aestan.engines.stanli_model import Native, compiled, version
 from aestan.engines.stanli_probes import Probed
 from aestan.stan.columns import as_variables
 from aestan.stan.emit import Decoder, Emitted, emit_for_sampling
@@ -36,6 +36,21 @@ _UNSPLIT = (
     "The embedded engine ran chains with one thread each, since it splits only a reduce_sum that "
     "is large and of a simple form. --engine cmdstan splits every one, and map_rect."
 )
+_MENDED = (
+    "The embedded engine's optimisations changed this program's {}, as a second evaluation showed. "
+    "So the fit ran without those at fault ({})."
+)
+_OUTPUTS_IN_DOUBT = (
+    "The embedded engine's two ways of computing transformed parameters and generated quantities "
+    "disagree on this program, and the fit has those of the simpler one. The parameters are not "
+    "affected. To be sure, run `aestan generate` with --engine cmdstan."
+)
+_UNREFEREED = (
+    "The embedded engine cannot run this program with its optimisations off, so its values had no "
+    "second evaluation. To be sure of them, compare with --engine cmdstan."
+)
+_DIAGNOSED = 10  # of the initial values that failed
+_WAYS_OF_LOOPS = ("STRUCTURED_LOOPS=1", "STRUCTURED_LOOPS=0")
 
 
 def check_syntax(source: Source) -> None:
@@ -49,12 +64,13 @@ class EmbeddedEngine:
     name = "embedded"
     block = 100
     compile_seconds = 0.0
-    printed = stanli_library.printed
+    printed = stanli_process.printed
 
     def __init__(self, threads: int = 1, notes: list[str] | None = None) -> None:
         self.threads, self.notes = threads, [] if notes is None else notes
         self.splits = threads == 1  # otherwise the chains could only take turns
-        self.description = f"embedded (stanli {library().stanli.__version__})"
+        self.description = f"embedded (stanli {version()})"
+        self.switches: tuple[str, ...] = ()
         self.complaints: list[str] = []
         self.rejections: list[str] = []
         self._own: tuple[Program, Program] | None = None  # as the user wrote it, and as it runs
@@ -87,8 +103,14 @@ class EmbeddedEngine:
                 return EmbeddedModel(self, program, data, seed)
             except StanliError as error:
                 message = str(error)
+            if meaning(program, message) == "lacking" and (
+                model := self._with_other_loops(program, data, seed)
+            ):
+                return model
             blocks = (*CONSTANT_BLOCKS, "parameters", *_EVALUATED)
-            found = _blamed(program, data, seed, message, blocks, lambda _: [])
+            found = _blamed(
+                program, data, seed, Mode(switches=self.switches), message, blocks, lambda _: []
+            )
             where, block = place_of(program, found), program.blocks.get(_GENERATED)
             is_generated = found and block and found[0].start >= block.start
             if not is_generated or meaning(program, message) == "error":
@@ -101,12 +123,29 @@ class EmbeddedEngine:
                 raise limit
             self.complaints.append(f"The fit has no {lost or 'result of one statement'}. {limit}")
 
+    def _with_other_loops(
+        self, program: Program, data: Payload, seed: int
+    ) -> "EmbeddedModel | None":
+        """stanli chooses between keeping a loop and unrolling it, and each way has its limits."""
+        before = self.switches
+        for switch in _WAYS_OF_LOOPS:
+            self.switches = (*before, switch)
+            with suppress(StanliError):
+                return EmbeddedModel(self, program, data, seed)
+        self.switches = before
+        return None
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
 
 class EmbeddedModel:
     def __init__(self, engine: EmbeddedEngine, program: Program, data: Payload, seed: int) -> None:
         self.engine, self.program, self._data, self._seed = engine, program, data, seed
-        self._native = Probed(program, data, seed)
-        self._fast = FastMode(program, data, seed, self._native, engine.threads)
+        self._referee: Referee | None
+        self._bare: Native | None  # without the generated quantities
+        self._adopt(Probed(program, data, seed, Mode(switches=engine.switches)))
         self._reported: set[str] = set()
         self._divergent_runs = 0
 
@@ -116,6 +155,7 @@ class EmbeddedModel:
             complete = completion(self.program, self._data, self._seed, given, native)
         except StanliError as error:
             raise messages.no_start(chain, placed(self.program, str(error))) from None
+        without_gradient: list[Array] = []
         for _ in range(ATTEMPTS):
             try:
                 if given:
@@ -129,6 +169,9 @@ class EmbeddedModel:
                 return point
             self._stop_unless_rejection(failure, _at(point))
             cause = partial(self._placed, failure, _at(point))
+            without_gradient += [point] * (failure == messages.NOT_FINITE)
+        if names := self._lacking_gradient(without_gradient[:_DIAGNOSED]):
+            raise messages.no_gradient(chain, self.program.source.name, names)
         raise messages.no_start(chain, cause())
 
     def objection(self, point: Array) -> str | None:
@@ -137,6 +180,23 @@ class EmbeddedModel:
 
     def log_density(self, points: Array, *, gradients: bool = True) -> tuple[Array, Array]:
         return self._log_density(points, gradients, [])
+
+    def review(self, points: Array, *, outputs: bool = False) -> bool:
+        mode = self._native.mode
+        self._referee = self._referee or Referee(self.program, self._data, self._seed, mode)
+        agrees = self._referee.agrees(self._native, Question(points, outputs))
+        if agrees is None:
+            self.engine.note(_UNREFEREED)
+        if agrees is not False:
+            return False
+        self._adopt(self._referee.replacement())
+        added = self._native.mode.switches[len(mode.switches) :]
+        self.engine.switches += added
+        what = "outputs" if outputs else "density"
+        if set(INTERPRETER) & set(added):
+            self.engine.complaints.append(_OUTPUTS_IN_DOUBT)
+        self.engine.note(_MENDED.format(what, ", ".join(f"STANLI_{one}" for one in added)))
+        return True
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
         try:
@@ -147,8 +207,8 @@ class EmbeddedModel:
             self.log_density(starts)  # raises, if the fault is the program's
             cause = re.sub(r"^chain \d+: ", "", str(error))
             raise ChainDied(f"A chain of {self.program.source.name} died: {cause}") from None
-        if self._fast.threads < self.engine.threads and _UNSPLIT not in self.engine.notes:
-            self.engine.notes.append(_UNSPLIT)
+        if self._fast.threads < self.engine.threads:
+            self.engine.note(_UNSPLIT)
         if run.stats[..., DIVERGING].any():
             noted = self.engine.rejections
             if count := trajectories(self.program, run, self._divergent_runs):
@@ -166,7 +226,7 @@ class EmbeddedModel:
                 self._reported.add(gist(message))
                 messages.complain(self.engine.complaints, self._placed(message, recur))
         if rows := list(failures):
-            kept = self._without_generated.outputs(points[rows], 0)[0]
+            kept = self._without_generated().outputs(points[rows], 0)[0]
             values[rows, : kept.shape[1]] = kept
         names = self._native.names
         own = [at for at, name in enumerate(names) if not name.startswith(self.program.prefix)]
@@ -174,9 +234,29 @@ class EmbeddedModel:
             return names, values
         return [names[at] for at in own], values[:, own]
 
-    @cached_property
+    def _lacking_gradient(self, points: list[Array]) -> list[str]:
+        """The parameters whose gradient is not finite, at the first point whose density is."""
+        for point in points:
+            density, gradients, _ = self._native.log_density(point[None], True)
+            if np.isfinite(density[0]):
+                names, before = self._native.parameters(point)
+                after = self._native.constrained(point + 0.1 * ~np.isfinite(gradients[0]))
+                moved = (names[at].partition(".")[0] for at in np.flatnonzero(after != before))
+                return list(dict.fromkeys(moved))
+        return []
+
+    def _adopt(self, native: Probed) -> None:
+        problem = self.program, self._data, self._seed
+        self._native = native
+        self._fast = FastMode(*problem, native, self.engine.threads)
+        self._referee = None
+        self._bare = None
+
     def _without_generated(self) -> Native:
-        return Probed(without_generated(self.program), self._data, self._seed)
+        if not self._bare:
+            program = without_generated(self.program)
+            self._bare = Probed(program, self._data, self._seed, self._native.mode)
+        return self._bare
 
     def _log_density(self, points: Array, gradients: bool, noted: list[str]) -> tuple[Array, Array]:
         density, gradient, failures = self._native.log_density(points, gradients)
@@ -198,7 +278,9 @@ class EmbeddedModel:
     def _where(self, message: str, recur: _Recur) -> str:
         if message == messages.NOT_FINITE:
             return self.program.source.name
-        found = _blamed(self.program, self._data, self._seed, message, _EVALUATED, recur)
+        found = _blamed(
+            self.program, self._data, self._seed, self._native.mode, message, _EVALUATED, recur
+        )
         return place_of(self.program, found)
 
 
@@ -249,6 +331,7 @@ def _blamed(
     program: Program,
     data: Payload,
     seed: int,
+    mode: Mode,
     message: str,
     blocks: tuple[str, ...],
     recur: _Recur,
@@ -257,16 +340,16 @@ def _blamed(
 
     def fails(part: Program) -> bool:
         try:
-            found = recur(Probed(part, data, seed))
+            found = recur(Probed(part, data, seed, mode))
         except (StanliError, InputError) as error:
             found = [str(error)]
         return gist(message) in {gist(text) for text in found if text}
 
-    printed = len(stanli_library.printed)
+    printed = len(stanli_process.printed)
     try:
         return culprits(program, blocks, fails)
     finally:
-        del stanli_library.printed[printed:]
+        del stanli_process.printed[printed:]
 
 
 def _refusal(program: Program, data: Payload, message: str, where: str) -> InputError:

@@ -10,10 +10,8 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.diagnostics.modes import spots
-from aestan.engines.base import LP, Chains, Nuts
+from aestan.engines.base import LP, Chains, EngineCrashed, Mode, Nuts, StanliError
 from aestan.engines.payload import Payload
-from aestan.engines.stanli_handle import Mode
-from aestan.engines.stanli_library import StanliError
 from aestan.engines.stanli_model import Native
 from aestan.stan.program import Program
 
@@ -32,8 +30,8 @@ class FastMode:
         self, program: Program, data: Payload, seed: int, exact: Native, threads: int
     ) -> None:
         self._program, self._data, self._seed, self._exact = program, data, seed, exact
-        self._modes = [Mode(True, threads)] * may_repeat_rows(data)
-        self._modes += [Mode(False, threads)] * (threads > 1)
+        self._modes = [Mode(True, threads, exact.mode.switches)] * may_repeat_rows(data)
+        self._modes += [Mode(False, threads, exact.mode.switches)] * (threads > 1)
         self._native: Native | None = None
 
     @property
@@ -44,7 +42,7 @@ class FastMode:
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains | None:
         """None, from then on, once every mode has failed or disagreed."""
         while self._modes:
-            with suppress(StanliError):
+            with suppress(StanliError, EngineCrashed):
                 if not self._native:
                     self._native = Native(self._program, self._data, self._seed, self._modes[0])
                 if self._agrees(run := self._native.sample(starts, inv_metric, nuts)):

@@ -9,17 +9,18 @@ from aestan.engines.payload import Payload
 from aestan.stan.program import Program
 
 NOT_FINITE = "the log density or its gradient is not finite"
+CRASHED = "stanli compile: it crashed while loading"
 USE_CMDSTAN = "Install CmdStan (python -m cmdstanpy.install_cmdstan) and use --engine cmdstan."
 
 _WRAPPING = re.compile(
     r"^(?:Exception: |stanli [\w ]+: |runtime-control region: )+| \| in: .*", re.S
 )
 _PLACE = re.compile(r" \(in '.*?', line (\d+), column [\w ,]+\)")
-_RENAMED = re.compile(r"\ba+e_local\d+_")  # by `portable`
 _VALUES = r"(?:[-+\d.,e\[\]() ]|nan|inf)*"
 _ERROR = re.compile(
     r"index\b.*out of|out of bounds|same size|(?:must|not) match|mismatch|sizes differ"
     r"|(?:negative|overflowing).*(?:dimension|extent)|non-zero size"
+    r"|expecting dimension|incompatible shapes"
 )
 _LACKING = re.compile(
     r"unsupported|(?<!result )not supported|unavailable|requires the MIR"
@@ -31,8 +32,10 @@ _FEATURES = {
     "complex": "complex numbers",
     "FatalError": "fatal_error",
     "return without a function scope|(break|continue) outside a loop": (
-        "leaving a loop under a test of a parameter"
+        "this way of leaving a loop under a test of a parameter"
     ),
+    "region produces nothing": "a test of a parameter that has no effect (remove it)",
+    "crashed while loading": "this without crashing",
     r"integer \w+ is not known at compile time": "an integer here that is unknown while loading",
     "nesting exceeds": "so long an expression (split it into several statements)",
 }
@@ -41,6 +44,10 @@ _KEPT = 3
 
 class NoStart(InputError):
     """Stan rejected every initial point that was tried."""
+
+
+class NoGradient(NoStart):
+    """They had a density, but no gradient."""
 
 
 def meaning(program: Program, message: str) -> Literal["rejection", "error", "lacking"]:
@@ -58,7 +65,7 @@ def meaning(program: Program, message: str) -> Literal["rejection", "error", "la
 
 
 def plain(message: str) -> str:
-    text = _RENAMED.sub("", _PLACE.sub("", _WRAPPING.sub("", message)))
+    text = _PLACE.sub("", _WRAPPING.sub("", message))
     return text.replace("__: incompatible logical views", ": the sizes do not match")
 
 
@@ -111,4 +118,22 @@ def no_start(chain: int, message: str) -> NoStart:
     return NoStart(
         f"Chain {chain + 1} found no initial values that Stan accepts. {message}.\n"
         "Declare every parameter's bounds, or give --inits a file of possible values."
+    )
+
+
+def nan_gradient(names: list[str]) -> str:
+    """Stan Math's own fault, and the same on either engine."""
+    shown = ", ".join(names[:5]) + " and others" * (len(names) > 5)
+    return (
+        f"the log density is finite but its gradient for {shown} is NaN or infinite.\n"
+        "Stan's formula for a derivative fails there, as it does for a Poisson rate of exactly 0, "
+        "for sqrt or pow at 0, and for a logistic location of over 700 scales. Leave out such "
+        "cases, centre the values, or write that term in another way."
+    )
+
+
+def no_gradient(chain: int, where: str, names: list[str]) -> NoGradient:
+    return NoGradient(
+        f"Chain {chain + 1} found no initial values that Stan accepts. {where}: "
+        + nan_gradient(names)
     )

@@ -28,14 +28,18 @@ def trajectories(program: Program, run: Chains, earlier: int) -> int:
 
 
 def retrace(
-    run: Chains, count: int, log_density: Callable[[Array], tuple[Array, Array]], seed: int
+    run: Chains,
+    count: int,
+    log_density: Callable[[Array], tuple[Array, Array]],
+    seed: int,
+    boldest: float = 4,
 ) -> None:
     rng = np.random.default_rng(seed)
     chain, draw = rng.choice(np.argwhere(run.stats[..., DIVERGING]), count).T
     point = run.points[chain, draw]
     step = run.stats[chain, draw, STEP_SIZE, None] * np.sqrt(run.inv_metric[chain])
     # More momentum than usual, since it may have taken a rare one to reach the fault.
-    momentum = rng.normal(size=point.shape) * np.linspace(1, 4, count)[:, None]
+    momentum = rng.normal(size=point.shape) * np.linspace(1, boldest, count)[:, None]
     density, gradient = log_density(point)
     with np.errstate(all="ignore"):
         limit = (momentum**2).sum(axis=1) / 2 - density + DIVERGENT_ENERGY

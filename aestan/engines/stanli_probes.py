@@ -2,7 +2,8 @@
 
 Where it must interpret the outputs, stanli learns their columns by running them at three points
 near 0, with one fixed random stream. If all three fail it offers none. They then come from a second
-program, in which one of those points stands for a real draw.
+program, in which one of those points stands for a real draw. That program also adds nothing to the
+target, which the interpreter cannot do.
 """
 
 from dataclasses import replace
@@ -10,21 +11,26 @@ from dataclasses import replace
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.engines.base import DEFAULT_MODE, Failures, Mode, StanliError
 from aestan.engines.messages import meaning
 from aestan.engines.payload import Payload
-from aestan.engines.stanli_library import StanliError
-from aestan.engines.stanli_model import Failures, Native
+from aestan.engines.stanli_model import Native
 from aestan.stan.constraints import decoding
+from aestan.stan.portable.reading import every_node
 from aestan.stan.program import OUTPUT_BLOCKS, Program
+from aestan.stan.syntax import Edit, edited
 
 _ANCHORS = 16  # draws that are tried in one call, at a load each
+_ADDS_TO_TARGET = "write_array: unsupported statement"
 
 
 class Probed(Native):
     """Raises StanliError only if the outputs would fail at any point."""
 
-    def __init__(self, program: Program, data: Payload, seed: int) -> None:
-        super().__init__(program, data, seed)
+    def __init__(
+        self, program: Program, data: Payload, seed: int, mode: Mode = DEFAULT_MODE
+    ) -> None:
+        super().__init__(program, data, seed, mode)
         self._anchored: Native | None = None
         if self.probe_failure:
             self._raise_if_everywhere()
@@ -49,14 +55,16 @@ class Probed(Native):
 
     def _raise_if_everywhere(self) -> None:
         """A limit of stanli's is. So is an error, such as a bad index, that is the same far off."""
-        found = {self.probe_failure: self._meaning(self.probe_failure)}
+        if _ADDS_TO_TARGET in (first := self.probe_failure):
+            first = self._anchored_at(np.zeros(self.dimension), 0).probe_failure
+        found = {first: self._meaning(first)}
         for skipped, value in enumerate((-3.0, 3.0, 100.0), 1):
             if "lacking" not in found.values():
                 message = self._anchored_at(np.full(self.dimension, value), skipped).probe_failure
                 found[message] = self._meaning(message)
         errors = [message for message, kind in found.items() if kind == "error"]
         limits = [message for message, kind in found.items() if kind == "lacking"]
-        if limits or (errors == [self.probe_failure] and "" not in found):
+        if limits or (errors == [first] and "" not in found):
             raise StanliError([*limits, *errors][0])
 
     def _meaning(self, message: str) -> str:
@@ -67,12 +75,13 @@ class Probed(Native):
     def _anchored_at(self, point: Array, skipped: int) -> Native:
         prefix = self._program.prefix
         data = self._data.plus({f"{prefix}anchor": point, f"{prefix}skipped": skipped})
-        return Native(_anchored(self._program, self.dimension), data, self._seed)
+        return Native(_anchored(self._program, self.dimension), data, self._seed, self.mode)
 
 
 def _anchored(program: Program, dimension: int) -> Program:
     """With its last parameter at 1, the others are θ. At 0 throughout, θ is the datum `anchor`."""
     ours, vector = program.prefix, f"vector[{dimension}]"
+    program = _without_target(program)
     parameters = program.declarations("parameters")
     rebuilt = (
         f"{{ {vector} {ours}theta = {ours}free + (1 - {ours}is_given) * {ours}anchor; "
@@ -89,6 +98,19 @@ def _anchored(program: Program, dimension: int) -> Program:
         _declared(program, "parameters") + rebuilt + program.body("transformed parameters"),
         skip + program.body("generated quantities"),
     )
+
+
+def _without_target(program: Program) -> Program:
+    edits = [
+        Edit(node.start, node.end, ";")
+        for node in every_node(program)
+        if node.kind in ("tilde", "truncated")
+        or (node.kind == "assignment" and node.children[0].text in ("target", "jacobian"))
+    ]
+    program = Program(replace(program.source, text=edited(program.text, edits)))
+    adding = {name for name in program.functions if name.endswith("_lp")}
+    renamed = [Edit(t.end, t.end, program.prefix) for t in program.tokens if t.text in adding]
+    return Program(replace(program.source, text=edited(program.text, renamed)))
 
 
 def _declarations_only(program: Program) -> Program:

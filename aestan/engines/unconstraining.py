@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.engines.base import StanliError
 from aestan.engines.inits import the_rest
 from aestan.engines.payload import Payload
-from aestan.engines.stanli_library import StanliError
 from aestan.engines.stanli_model import Native
 from aestan.stan.program import Program
 

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -125,11 +126,7 @@ def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]
     try:
         found = [_start(problem, c, radius, given[c % len(given)]) for c in range(chains)]
     except (InputError, ProgramError) as error:  # nothing is sampled yet, so both are bad input
-        arrays = {name: v for name, v in problem.data.items() if isinstance(v, np.ndarray)}
-        odd = [name for name, values in arrays.items() if not np.isfinite(values).all()]
-        cause = f"{problem.payload.origin} has NaN or infinity in {', '.join(odd)}. "
-        cause += "If those are missing values, drop the cases or model them as parameters.\n"
-        raise InputError(cause * bool(odd) + str(error)) from None
+        raise InputError(_with_missing_values(problem, str(error))) from None
     points, radii = zip(*found, strict=True)
     if shrunk := sum(used < radius for used in radii):
         notes.append(
@@ -138,6 +135,21 @@ def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]
             "start close together are less likely to reveal a second mode."
         )
     return np.array(points)
+
+
+def _with_missing_values(problem: Problem, message: str) -> str:
+    """Data that are not finite may be the cause. NaN is, if Stan then finds a value not finite."""
+    arrays = {name: v for name, v in problem.data.items() if isinstance(v, np.ndarray)}
+    odd = [name for name, values in arrays.items() if not np.isfinite(values).all()]
+    if not odd:
+        return message
+    cause = (
+        f"{problem.payload.origin} has NaN or infinity in {', '.join(odd)}. "
+        "If those are missing values, drop the cases or model them as parameters."
+    )
+    has_nan = any(np.isnan(arrays[name]).any() for name in odd)
+    is_certain = has_nan and re.search(r"(?i)\bnan\b|not finite", message)
+    return f"{cause}\n{message.splitlines()[0] if is_certain else message}"
 
 
 def _shrinking(

@@ -16,6 +16,7 @@ from aestan.output.labels import coordinate_names
 from aestan.pipeline.evidence import Evidence
 from aestan.pipeline.job import Job
 from aestan.pipeline.locating import located
+from aestan.pipeline.nan_gradients import name_the_cause
 from aestan.pipeline.outputs import outputs
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan
@@ -103,7 +104,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)
             stays = (*stays, modes.stays(u))
-            if verdict.failures and not drawer.plan.corrected:
+            is_explained = name_the_cause(verdict, drawer, replace(record, variables=variables))
+            if verdict.failures and not (drawer.plan.corrected or is_explained):
                 failed = replace(record, variables=variables, stats=stats, verdict=verdict)
                 verdict.failures[:0] = located(job.problem, failed, latest.theta, record.verdict)
     record = replace(record, variables=variables, stats=stats, verdict=verdict)

@@ -7,7 +7,7 @@ from functools import partial
 
 from aestan.common import progress
 from aestan.common.errors import AestanError, InputError
-from aestan.engines.base import ChainDied
+from aestan.engines.base import ChainDied, Miscomputed
 from aestan.pipeline import stages
 from aestan.pipeline.checking import generated
 from aestan.pipeline.fallback import Outcome, next_plan, stands
@@ -70,11 +70,15 @@ def complete(job: Job, record: Record) -> Record:
     if not state.starts.size:
         return generated(_with_independent_draws(job, record), record)
     job.checkpoints.keep(record)
-    if earlier := job.earlier:
-        job = replace(job, earlier=None)
-        job.checkpoints.keep(record := from_earlier(job, earlier, record))
     try:
+        if earlier := job.earlier:
+            job = replace(job, earlier=None)
+            job.checkpoints.keep(record := from_earlier(job, earlier, record))
         return through_stages(job, record)
+    except Miscomputed as error:
+        job.progress.tell(f"Starting again, since {error}. It is now mended.")
+        afresh = replace(record, state=State(state.starts, state.regression, state.reduction))
+        return complete(job, record.at(pending=()) if record.draws else afresh)
     except BadRewrite as error:
         if record.draws:
             raise AestanError(

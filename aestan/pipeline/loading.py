@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import AestanError
+from aestan.common.errors import AestanError, InputError
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
+from aestan.engines.base import ProgramError
 from aestan.engines.choice import choose_engine
 from aestan.engines.cmdstan import CmdStanEngine, Original
 from aestan.engines.cmdstan_build import BrokenToolchain
@@ -16,6 +17,8 @@ from aestan.inputs.problem import Inits, Problem, initial_points, load_problem
 from aestan.sampling.decoder import unfolded
 from aestan.sampling.regression import find_regression
 from aestan.stan.program import Program
+
+_REVIEWED = 4  # starts
 
 
 def opened(
@@ -34,6 +37,11 @@ def started(problem: Problem, inits: Inits, chains: int, notes: list[str]) -> tu
     The embedded engine proposes CmdStan's. If CmdStan rejects one, it draws them all itself.
     """
     starts, model = initial_points(problem, inits, chains, notes), problem.model
+    try:
+        if starts.size and model.review(starts[:_REVIEWED]):
+            starts = initial_points(problem, inits, chains, [])
+    except ProgramError as error:  # nothing is sampled yet, so it is bad input
+        raise InputError(str(error)) from None
     if isinstance(model, Original) and model.twin and starts.size:
         try:
             ready = built(problem, starts, notes)

@@ -4,6 +4,7 @@ import numpy as np
 
 from aestan.common import limits
 from aestan.common.arrays import Array
+from aestan.diagnostics.modes import spots
 from aestan.inputs.problem import Problem
 from aestan.output.layout import value_counts
 from aestan.stan.columns import as_variables
@@ -11,6 +12,7 @@ from aestan.stan.program import OUTPUT_BLOCKS
 from aestan.storage.record import Layout
 
 _ROWS_IF_UNKNOWN = 500
+_REVIEWED = 4  # draws
 
 
 def check_room(problem: Problem, layout: Layout, draws: int) -> None:
@@ -28,6 +30,7 @@ def outputs(
     """`earlier` counts each chain's draws before these. `first_stream` picks the random numbers."""
     chains, draws, dimension = theta.shape
     points = theta.reshape(chains * draws, dimension)
+    problem.model.review(spots(theta, _REVIEWED), outputs=True)
     names, table = _kept(problem, layout, points, first_stream + chains * earlier)
     variables = as_variables(names, table.reshape(chains, draws, len(names)))
     for found in problem.program.declarations(*OUTPUT_BLOCKS):

@@ -14,6 +14,8 @@ from aestan.common.errors import AestanError, InputError
 from aestan.common.progress import Progress
 from aestan.common.settings import whole_number
 from aestan.common.warning import warn
+from aestan.engines import stanli_process
+from aestan.engines.base import EngineCrashed
 from aestan.inputs.data import path_of
 from aestan.inputs.problem import Problem
 from aestan.learning.reuse import Earlier
@@ -41,6 +43,7 @@ def surroundings(
     """The claimed output file and the cluster's client, with BLAS kept off the chains' cores."""
     with ExitStack() as stack:
         path = client = None
+        stack.callback(stanli_process.release)
         stack.enter_context(at_most(None if cores is None else whole_number("cores", cores)))
         if output is not None:
             path = Path(output)
@@ -111,6 +114,8 @@ def _stopped(
         cause = (
             "The run ran out of memory: ask for fewer --draws, or keep less with --thin or --var"
         )
+    if isinstance(error, EngineCrashed) and not path:
+        kept = " No checkpoint was written: give --output to keep one."
     raise AestanError(f"{cause.rstrip('.')}.{kept}") from None
 
 

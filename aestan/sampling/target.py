@@ -15,7 +15,7 @@ import numpy as np
 from aestan.common.arrays import Array, Result, generator
 from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import Evaluation, same_density
-from aestan.engines.base import Model, ProgramError
+from aestan.engines.base import Miscomputed, Model, ProgramError
 from aestan.engines.payload import Payload
 from aestan.inputs.problem import Problem, with_cases
 from aestan.layers.stack import Stack
@@ -56,14 +56,22 @@ class Loaded:
 
         program, engine, seed = self.program, self.original.engine, self.original.seed
         shipment = Shipment(
-            engine.name, program.source, program.is_emitted, self.data, seed, engine.threads
+            engine.name,
+            program.source,
+            program.is_emitted,
+            self.data,
+            seed,
+            engine.threads,
+            engine.switches,
         )
         return ClusterModel(client, shipment, engine.rejections)
 
     def verify(self, z: Array) -> None:
-        """Raises BadRewrite. Directions that are dropped on proof get noise, to test that proof."""
-        if not self.stack:
-            return
+        """Hold the original against its referee, and this program against the original.
+
+        Raises Miscomputed or BadRewrite. Directions that are dropped on proof get noise, to test
+        that proof.
+        """
         path = self.stack.path(z, generator(self.original.seed, "verify"), proven_only=True)
 
         def expected(theta: Array) -> Evaluation:
@@ -71,8 +79,13 @@ class Loaded:
             return density + path.log_factor, path.pull(gradients)
 
         with np.errstate(all="ignore"):
-            if not same_density(expected, path.end, self.model.log_density(z)):
-                raise BadRewrite("its density differs from the original's")
+            if self.original.model.review(path.end):
+                raise Miscomputed("the engine's density was wrong")
+            if not self.stack or same_density(expected, path.end, self.model.log_density(z)):
+                return
+            if self.model.review(z):
+                raise Miscomputed("the engine's density of the emitted program was wrong")
+        raise BadRewrite("its density differs from the original's")
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,13 @@ import json
 import os
 import signal
 import sys
-import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from benchmarks.clock import cpu_seconds
 
 CHAINS = 4
 Run = tuple[
@@ -85,9 +86,9 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # whatever Stan prints must not pass for an answer
     for line in sys.stdin:
-        job, began = json.loads(line), time.process_time()
+        job, began = json.loads(line), cpu_seconds()
         signal.setitimer(signal.ITIMER_PROF, job["limit"])  # its signal ends the process
-        found = answer(job) | {"seconds": time.process_time() - began}
+        found = answer(job) | {"seconds": cpu_seconds() - began}
         print(json.dumps(found), file=answers, flush=True)
     os._exit(0)  # the interpreter's teardown races with native threads
 

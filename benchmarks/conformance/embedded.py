@@ -25,6 +25,8 @@ def evaluate(program: Program, data: Payload, points: Array, *, fast_math: bool 
 
 
 def values_of(model: Model, points: Array) -> Values:
+    model.review(points)
+    model.review(points, outputs=True)
     density, gradient = model.log_density(points)
     alone, _ = model.log_density(points, gradients=False)
     return Values(np.stack([density, alone], axis=1), gradient, *model.outputs(points, 0))

@@ -7,19 +7,19 @@ import argparse
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.errors import AestanError
-from aestan.engines.embedded import EmbeddedEngine
+from aestan.common.errors import AestanError, InputError
+from aestan.engines.embedded import EmbeddedEngine, check_syntax
 from benchmarks.conformance import grammar
 from benchmarks.conformance.chance import DATA
 from benchmarks.conformance.distributions import departing, quantiles
 from benchmarks.conformance.embedded import differences, evaluate, failure
-from benchmarks.conformance.isolation import isolated
 from benchmarks.conformance.language import as_program
 from benchmarks.conformance.reference import Values, compile_together
 
@@ -59,20 +59,37 @@ def record(seeds: Sequence[int], file: Path, work: Path) -> None:
 
 
 def verdict(seed: int, row: Array) -> str:
-    program = as_program(text(seed))
+    """The engine treats the top of the generated quantities apart, so such a case runs twice."""
+    case = grammar.case(seed)
+    found = _verdict(seed, text(seed), row)
+    if found == "agrees" and case.place in ("generated quantities", "random"):
+        code = grammar.program({seed: case}, in_braces=False)
+        with suppress(InputError):  # Stan allows fewer sizes there
+            check_syntax(as_program(code).source)
+            return _verdict(seed, code, row)
+    return found
+
+
+def _verdict(seed: int, code: str, row: Array) -> str:
+    program = as_program(code)
     try:
         if grammar.case(seed).place == "random":
             model = EmbeddedEngine().load(program, DATA, seed)
-            _, draws = model.outputs(np.tile(_POINTS[0], (_DRAWS, 1)), 0)
-            found = ["distribution"] * len(departing(draws[:, -1:], row[:, None], _DRAWS))
+            model.review(_POINTS, outputs=True)
+            names, draws = model.outputs(np.tile(_POINTS[0], (_DRAWS, 1)), 0)
+            found = ["distribution"] * len(departing(_result(names, draws), row[:, None], _DRAWS))
         else:
             ours = evaluate(program, DATA, _POINTS)
             density, gradient, result = np.hsplit(row.reshape(len(_POINTS), 4), [1, 3])
-            last = Values(ours.density, ours.gradient, [], ours.outputs[:, -1:])
-            found = differences(last, Values(density, gradient, [], result))
+            ours = replace(ours, outputs=_result(ours.names, ours.outputs))
+            found = differences(ours, Values(density, gradient, [], result))
     except AestanError as error:
         return failure(error)
     return f"differs: {', '.join(found)}" if found else "agrees"
+
+
+def _result(names: list[str], outputs: Array) -> Array:
+    return outputs[:, [names.index("result")]]
 
 
 def _key(seed: int) -> str:
@@ -93,7 +110,7 @@ def main() -> None:
         record(range(*options.seeds), options.file, options.work)
     counts: Counter[str] = Counter()
     for seed, row in recorded(options.file).items():
-        result = isolated(partial(verdict, seed, row))
+        result = verdict(seed, row)
         counts[result.partition(":")[0]] += 1
         if result != "agrees":
             print(seed, grammar.case(seed).place, result, flush=True)

@@ -31,13 +31,18 @@ def case(seed: int) -> Case:
     return _Writer(seed).case(PLACES[seed % len(PLACES)])
 
 
-def program(cases: Mapping[int, Case]) -> str:
-    """Of several cases, it runs the one whose key is the datum `which`."""
+def program(cases: Mapping[int, Case], *, in_braces: bool = True) -> str:
+    """Of several cases, it runs the one whose key is the datum `which`.
+
+    A lone case needs no braces, and its variables are then at the top of their block.
+    """
+    opening, closing = "{}" if in_braces else "  "
 
     def at(target: str, *places: str) -> str:
         guard = "if (which == {}) " if len(cases) > 1 else ""
         return "".join(
-            f"{guard.format(key)}{{\nreal r = 0;\n{one.statements}\n{target} += r;\n}}\n"
+            f"{guard.format(key)}{opening}\nreal r = 0;\n{one.statements}\n"
+            f"{target} += r;\n{closing}\n"
             for key, one in cases.items()
             if one.place in places
         )

@@ -82,8 +82,9 @@ def verdict(case: str, row: Array | None, text: str = "", *, fast_math: bool = F
 
 def verdict_as_data(case: str, row: Array) -> str:
     """stanli has another evaluator for transformed data, which is held to the one just checked."""
-    values = evaluate(as_program(corpus.alone(case)), corpus.DATA, _points(int(row[0]))[:1])
-    given = as_variables(values.names, values.outputs[0])
+    unrefereed = EmbeddedEngine().load(as_program(corpus.alone(case)), corpus.DATA, 1)
+    names, outputs = unrefereed.outputs(_points(int(row[0]))[:1], 0)
+    given = as_variables(names, outputs[0])
     wanted = given.pop("r")
     try:
         program, data = as_program(corpus.as_data(case)), corpus.DATA.plus(given)

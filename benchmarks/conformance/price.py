@@ -6,7 +6,6 @@ The data of NAME.stan are NAME.data.json.
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,12 +13,13 @@ from unittest.mock import patch
 
 import numpy as np
 
+from aestan.engines.base import StanliError
 from aestan.engines.payload import Payload
-from aestan.engines.stanli_library import StanliError, compiled
-from aestan.engines.stanli_model import Native
+from aestan.engines.stanli_model import Native, compiled
 from aestan.stan import portable
 from aestan.stan.program import Program
 from aestan.stan.source import read_source
+from benchmarks.clock import cpu_seconds
 
 _ROUNDS, _POINTS = 10, 4
 
@@ -32,9 +32,9 @@ def prices(path: Path) -> np.ndarray:
     for rewrites in (portable.SUBSTITUTES, portable.REWRITES):
         compiled.cache_clear()
         with patch.object(portable, "REWRITES", rewrites):
-            began = time.process_time()
+            began = cpu_seconds()
             models.append(Native(Program(read_source(path)), data, 1))
-            loads.append(time.process_time() - began)
+            loads.append(cpu_seconds() - began)
     points = np.random.default_rng(1).uniform(-0.5, 0.5, (_POINTS, models[0].dimension))
     # In turns, so that both see the same machine.
     rounds = [
@@ -45,9 +45,9 @@ def prices(path: Path) -> np.ndarray:
 
 
 def _seconds(work: Callable[[], object]) -> float:
-    began = time.process_time()
+    began = cpu_seconds()
     work()
-    return time.process_time() - began
+    return cpu_seconds() - began
 
 
 def main() -> None:

@@ -8,7 +8,6 @@ The data of NAME.stan are NAME.data.json, as in stan-dev/example-models.
 import argparse
 import hashlib
 import pickle
-import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,6 +22,7 @@ from aestan.engines.embedded import check_syntax
 from aestan.inputs.problem import load_problem, read_program
 from aestan.stan.scanner import names_in
 from aestan.stan.source import read_source
+from benchmarks.clock import cpu_seconds
 from benchmarks.conformance.distributions import departing, quantiles
 from benchmarks.conformance.embedded import differences, failure, values_of
 from benchmarks.conformance.reference import Compiled, Values, compile_together, supported
@@ -98,8 +98,8 @@ def verdict(path: Path, theirs: Reference) -> str:
 
 def _drawn(model: Model, point: Array, count: int) -> Array:
     """Fewer than `count`, if stanli must interpret a long program."""
-    rows, began = list[Array](), time.process_time()
-    while len(rows) < count and time.process_time() - began < _SECONDS:
+    rows, began = list[Array](), cpu_seconds()
+    while len(rows) < count and cpu_seconds() - began < _SECONDS:
         rows.extend(model.outputs(np.tile(point, (min(25, count - len(rows)), 1)), len(rows))[1])
     return np.array(rows)
 

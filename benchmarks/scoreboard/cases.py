@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import time
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +14,7 @@ from aestan.common.settings import Settings
 from aestan.engines.base import STEPS, Nuts
 from aestan.engines.payload import fingerprint
 from aestan.inputs.problem import Problem, initial_points, load_problem, read_program
+from benchmarks.clock import cpu_seconds
 from benchmarks.timing import CHAINS, REFERENCE_SEED
 
 _TIMED_SECONDS, _TIMED_DRAWS = 0.3, 40
@@ -65,17 +65,17 @@ class Case:
         """CPU seconds per gradient, without the engine's fast mode."""
         count, seconds = 1, 0.0
         while seconds < _TIMED_SECONDS:
-            began, count = time.process_time(), 2 * count
+            began, count = cpu_seconds(), 2 * count
             self.problem.model.log_density(np.tile(point, (count, 1)))
-            seconds = time.process_time() - began
+            seconds = cpu_seconds() - began
         return seconds / count
 
     def output_seconds(self, point: Array) -> float:
         """CPU seconds to write one draw, with its generated quantities."""
         self.problem.model.outputs(point[None], 0)
-        began = time.process_time()
+        began = cpu_seconds()
         self.problem.model.outputs(np.tile(point, (_TIMED_DRAWS, 1)), 0)
-        return (time.process_time() - began) / _TIMED_DRAWS
+        return (cpu_seconds() - began) / _TIMED_DRAWS
 
     def step_seconds(self, point: Array) -> float:
         """CPU seconds per leapfrog step, from whole trees of tiny steps."""
@@ -83,8 +83,8 @@ class Case:
         while (
             draws < 4 or seconds < _TIMED_SECONDS
         ):  # the first call may load the engine's fast mode
-            nuts, began = Nuts(draws, 1, step_size=1e-7, max_depth=7), time.process_time()
+            nuts, began = Nuts(draws, 1, step_size=1e-7, max_depth=7), cpu_seconds()
             run = self.problem.model.sample(point[None], np.ones((1, len(point))), nuts)
-            seconds, steps = time.process_time() - began, run.stats[..., STEPS].sum()
+            seconds, steps = cpu_seconds() - began, run.stats[..., STEPS].sum()
             draws *= 2
         return float(seconds / steps)

@@ -1,7 +1,6 @@
 """Plain Stan's default run on a case, made once and stored as counts, which no machine changes."""
 
 import json
-import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from aestan.diagnostics.check import check
 from aestan.diagnostics.convergence import ess_mean
 from aestan.engines.base import STATS, STEPS, Chains, Nuts
 from aestan.stan.columns import as_table, as_variables, select
+from benchmarks.clock import cpu_seconds
 from benchmarks.scoreboard.cases import Case
 from benchmarks.timing import CHAINS, DRAWS, REFERENCE_SEED, WARMUP
 
@@ -68,9 +68,9 @@ def reference(case: Case, folder: Path, limit: float) -> Reference:
 
 
 def _run(case: Case, limit: float) -> Reference:
-    began = time.process_time()
+    began = cpu_seconds()
     runs = [_chain(case, 0, began + limit)]
-    if CHAINS * (time.process_time() - began) < min(_ONE_CHAIN_SECONDS, limit):
+    if CHAINS * (cpu_seconds() - began) < min(_ONE_CHAIN_SECONDS, limit):
         runs += [_chain(case, chain, np.inf) for chain in range(1, CHAINS)]
     run = Chains.joined(runs)
     points, stats = run.points[:, WARMUP:], run.stats[:, WARMUP:]
@@ -103,7 +103,7 @@ def _chain(case: Case, chain: int, deadline: float) -> Chains:
     )
     first = model.sample(start, np.ones(start.shape), Nuts(_BLOCK, stream, WARMUP, True))
     blocks = [first]
-    while len(blocks) * _BLOCK < DRAWS and time.process_time() < deadline:
+    while len(blocks) * _BLOCK < DRAWS and cpu_seconds() < deadline:
         nuts = Nuts(_BLOCK, stream + len(blocks), step_size=float(first.step_size[0]))
         blocks.append(model.sample(blocks[-1].points[:, -1], first.inv_metric, nuts))
     points, stats = ([getattr(block, part) for block in blocks] for part in ("points", "stats"))

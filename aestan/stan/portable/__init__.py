@@ -10,10 +10,14 @@ What stanli 0.24 would get wrong:
 - A loop that may be empty. It would vectorise it, and run it once. Remedy: a test of its range.
 - `real r = 0; if (a > 1) r = 3;`, for a parameter `a`. It would decide later tests and indices with
   r = 0. Remedy: `r = r;` after the test.
-- A local variable under a test of a parameter, whose name an earlier scope used. It would crash.
-  Remedy: a name of its own.
-- The same, if an earlier round of a loop decided the test while loading. It would crash. Remedy:
-  the declaration moves before the test.
+- The same inside that test, after the change, in generated quantities. Remedy: `r = r;` in a loop
+  that never runs, before the test.
+- A local variable under a test of a parameter, whose name an earlier scope or round of a loop used.
+  It would crash. Remedy: `{ int name; }` after its scope.
+- A `return` under a test of a parameter, and such a `break` or `continue` in a `while`. It would
+  refuse most. Remedy: a flag.
+- `for (x in a[1:n]) for (y in x)`. It would overwrite what the outer loop runs over. Remedy: a name
+  for that.
 - `for (j in 1:3) a ~ normal(0, 1);` inside a `while`. It would multiply the density by 3 as an
   integer, and reject every point. Remedy: a test that keeps it in its loop.
 - `for (t in 1:n[i, j, k])`. It would refuse it, or interpret the generated quantities, 25 times as
@@ -38,14 +42,15 @@ What stanli 0.24 would get wrong:
 
 from dataclasses import replace
 
+from aestan.stan.portable.exits import return_edits, while_edits
 from aestan.stan.portable.functions import call_edits, target_edits, void_edits
 from aestan.stan.portable.jacobian import jacobian_edits
-from aestan.stan.portable.loops import bound_edits, loop_edits, repeat_edits
+from aestan.stan.portable.loops import bound_edits, loop_edits, nesting_edits, repeat_edits
 from aestan.stan.portable.normalised import normalised_edits
 from aestan.stan.portable.overlaps import overlap_edits
-from aestan.stan.portable.scopes import hoisting_edits, namesake_edits
+from aestan.stan.portable.scopes import scope_edits
 from aestan.stan.portable.sizes import size_edits
-from aestan.stan.portable.stale import stale_edits
+from aestan.stan.portable.stale import entry_edits, stale_edits
 from aestan.stan.portable.stochastic import stochastic_edits
 from aestan.stan.portable.supplied import supplied_edits
 from aestan.stan.portable.tails import tail_edits
@@ -67,16 +72,19 @@ SUBSTITUTES = (
 GUARDS = (
     normalised_edits,
     void_edits,
+    return_edits,
+    while_edits,
     call_edits,
     target_edits,
+    nesting_edits,
     bound_edits,
     repeat_edits,
     loop_edits,
-    namesake_edits,
-    hoisting_edits,
     overlap_edits,
     stale_edits,
+    entry_edits,
     unread_edits,
+    scope_edits,
 )
 REWRITES = (*SUBSTITUTES, *GUARDS)
 

@@ -14,6 +14,7 @@ from aestan.stan.portable.reading import (
     calls_lp,
     definitions,
     every_node,
+    has_exit,
     names,
     parts,
 )
@@ -124,7 +125,7 @@ def _always_run(statement: Node) -> Sequence[Node]:
 
 def _inside(statement: Node, text: str) -> Iterator[Edit]:
     inner = parts(statement)[1]
-    if statement.kind in ("if", "while") or _has_exit(statement):
+    if statement.kind in ("if", "while") or has_exit(statement):
         yield from _before_lp_calls(inner, text, is_listed=statement.kind == "block")
     else:
         for part in inner:
@@ -140,7 +141,3 @@ def _before_lp_calls(statements: Sequence[Node], text: str, *, is_listed: bool) 
         yield from around[:1]
         yield from _before_lp_calls(inner, text, is_listed=statement.kind == "block")
         yield from around[1:]
-
-
-def _has_exit(statement: Node) -> bool:
-    return any(node.is_name("break") or node.is_name("continue") for node in walk([statement]))

@@ -37,6 +37,27 @@ def repeat_edits(program: Program, prefix: str) -> list[Edit]:
     return sorted(edits, key=lambda edit: not edit.text.startswith(" "))  # ends before beginnings
 
 
+def nesting_edits(program: Program, prefix: str) -> list[Edit]:
+    """stanc keeps what `for (x in expression)` runs over in a variable that inner loops reuse.
+
+    stanli has one scope for both. So a loop of one round first gives the expression a name.
+    """
+    edits = []
+    for number, loop in enumerate(filter(_runs_over_elements, every_node(program))):
+        over, body = loop.children
+        if over.kind != "name" and any(map(_runs_over_elements, walk([body]))):
+            name = f"{prefix}whole{number}"
+            line_ends = "\n" * program.text.count("\n", loop.start, over.start)
+            edits.append(Edit(loop.start, over.start, f"{line_ends}for ({name} in {{"))
+            edits.append(Edit(over.end, over.end, f"}}) {{ for ({loop.text} in {name}"))
+            edits.append(Edit(loop.end, loop.end, " break; }"))
+    return edits
+
+
+def _runs_over_elements(node: Node) -> bool:
+    return node.kind == "for" and node.children[0].kind != "range"
+
+
 def bound_edits(program: Program, prefix: str) -> list[Edit]:
     """stanli reads a bound `n[i, j][k]` while loading, but not `n[i, j, k]`."""
     edits = []

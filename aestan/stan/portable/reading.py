@@ -88,6 +88,10 @@ def calls_lp(expressions: Iterable[Node]) -> bool:
     return any(node.kind == "call" and node.text.endswith("_lp") for node in walk(expressions))
 
 
+def has_exit(statement: Node) -> bool:
+    return any(node.is_name("break") or node.is_name("continue") for node in walk([statement]))
+
+
 def beside(statement: Node, before: str = "", after: str = "", *, is_listed: bool) -> list[Edit]:
     """More statements around one. Unless it is listed in a block, they need braces together."""
     if not is_listed:

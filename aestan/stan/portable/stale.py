@@ -23,6 +23,24 @@ def stale_edits(program: Program, prefix: str) -> list[Edit]:
     return [edit for body in bodies for edit in _edits(body, body, varying, is_listed=True)]
 
 
+def entry_edits(program: Program, prefix: str) -> list[Edit]:
+    """In generated quantities it believes the old value in the test too, and in `x[1] = x[1]`.
+
+    So it must forget beforehand, which takes a loop that never runs. stanli leaves to run time
+    every `while`, and the whole of a statement at the top of the block that holds such a test.
+    """
+    body = program.statements("generated quantities")
+    if not any(node.kind in _CONTROL for node in walk(body)):
+        return []
+    varying, edits = varying_names(program), []
+    for statement in walk(body):
+        is_top = statement in body
+        is_late = statement.kind == "while" or (is_top and is_decided_late(statement, varying))
+        if is_late and (text := " ".join(_reassignments(statement, body, None))):
+            edits += beside(statement, f"while (pi() < 0) {{ {text} }} {text}", is_listed=is_top)
+    return sorted(edits, key=lambda edit: not edit.text.startswith(" "))  # ends before beginnings
+
+
 def _edits(
     statements: Sequence[Node],
     body: Sequence[Node],
@@ -34,14 +52,28 @@ def _edits(
     for statement in statements:
         if not is_decided_late(statement, varying):
             continue
-        is_control = statement.kind in _CONTROL
-        text = " ".join(_reassignments(statement, body, loop)) if is_control else ""
+        goes_on = statement.kind in _CONTROL and not _always_returns(statement)
+        text = " ".join(_reassignments(statement, body, loop)) if goes_on else ""
         around = beside(statement, after=text, is_listed=is_listed) if text else []
         yield from around[:1]
         outermost = loop or (statement if statement.kind in ("for", "while") else None)
         is_block = statement.kind == "block"
         yield from _edits(parts(statement)[1], body, varying, is_listed=is_block, loop=outermost)
         yield from around[1:]
+
+
+def _always_returns(statement: Node) -> bool:
+    """As stanc judges it. It refuses a function with any statement after such a one."""
+    own, inner = parts(statement)
+    if statement.kind == "if":
+        return len(inner) > len(own) and all(map(_always_returns, inner))
+    if statement.kind == "expression":
+        return own[0].kind == "call" and own[0].text in ("reject", "fatal_error")
+    if statement.kind == "while" and own[0].kind != "number":
+        return False
+    return statement.kind == "return" or (
+        statement.kind != "for" and any(map(_always_returns, inner))
+    )
 
 
 def _reassignments(statement: Node, body: Sequence[Node], loop: Node | None) -> Iterator[str]:

@@ -11,29 +11,29 @@ from collections.abc import Callable
 
 import numpy as np
 import orjson
+import stanli
 
 from aestan.common.arrays import Array
-from aestan.engines.stanli_library import Library, StanliError
+from aestan.engines.base import StanliError
+from aestan.engines.server.library import c
 
 
 class Bridge:
-    """Only its construction must run through `Library.call`."""
-
     _model = None
 
-    def __init__(self, library: Library, mir: bytes, data: bytes, seed: int) -> None:
-        self._c, error = library.c, ctypes.c_void_p()
-        manifest = orjson.dumps({"build_id": library.stanli.build_id(), "mir": mir.decode()})
+    def __init__(self, mir: bytes, data: bytes, seed: int) -> None:
+        error = ctypes.c_void_p()
+        manifest = orjson.dumps({"build_id": stanli.build_id(), "mir": mir.decode()})
         if b"NaN" in data or b"Infinity" in data:  # this reader takes strict JSON only
             data = re.sub(rb"(?<=[\[ :])(NaN|-?Infinity)(?=[],}])", rb'"\1"', data)
         text = b'{"__stanli":' + manifest + (b"," if data != b"{}" else b"") + data[1:]
-        self._model = self._c.bs_model_construct(text, seed, ctypes.byref(error))
+        self._model = c.bs_model_construct(text, seed, ctypes.byref(error))
         if not self._model:
             raise StanliError(self._message(error))
 
     def __del__(self) -> None:
         if self._model:
-            self._c.bs_model_destruct(self._model)
+            c.bs_model_destruct(self._model)
 
     def log_density(self, points: Array, density: Array, gradient: Array | None) -> dict[int, str]:
         if gradient is None:
@@ -46,9 +46,7 @@ class Bridge:
         places = point.ctypes.data, ctypes.addressof(density), gradient.ctypes.data
 
         def evaluate() -> float:
-            if self._c.bs_log_density_gradient(
-                self._model, True, True, *places, ctypes.byref(error)
-            ):
+            if c.bs_log_density_gradient(self._model, True, True, *places, ctypes.byref(error)):
                 self._message(error)
                 return math.nan
             return density.value
@@ -56,16 +54,16 @@ class Bridge:
         return evaluate
 
     def outputs(self, points: Array, values: Array, seed: int) -> dict[int, str]:
-        rng = self._c.bs_rng_construct(seed, None)
+        rng = c.bs_rng_construct(seed, None)
         try:
             return self._rows("bs_param_constrain", points, values, last=(rng,))
         finally:
-            self._c.bs_rng_destruct(rng)
+            c.bs_rng_destruct(rng)
 
     def _rows(
         self, name: str, points: Array, *results: Array, last: tuple[int, ...] = ()
     ) -> dict[int, str]:
-        function, error, failures = getattr(self._c, name), ctypes.c_void_p(), {}
+        function, error, failures = getattr(c, name), ctypes.c_void_p(), {}
         layouts = [(array.ctypes.data, array[:1].nbytes) for array in (points, *results)]
         for row in range(len(points)):
             addresses = [first + row * width for first, width in layouts]
@@ -77,5 +75,5 @@ class Bridge:
 
     def _message(self, error: ctypes.c_void_p) -> str:
         text = ctypes.string_at(error).decode(errors="replace")
-        self._c.bs_free_error_msg(error)
+        c.bs_free_error_msg(error)
         return text
