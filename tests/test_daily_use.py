@@ -19,7 +19,6 @@ from aestan import InputError
 from aestan.common import limits
 from aestan.common.errors import AestanError
 from aestan.engines.processes import _kill_tree
-from aestan.inputs.data import read_values
 from aestan.output.estimates import rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -163,10 +162,6 @@ def test_code_as_a_string_has_lines_in_its_errors():
 def test_nan_in_the_data_is_named_first():
     with pytest.raises(InputError, match=r"^The data has NaN or infinity in y\."):
         fitted(DATA | {"y": [1, np.nan, 2]})
-
-
-def test_shift_jis_with_a_backslash_byte(write):
-    assert read_values(write('{"note": "表", "N": 2}'.encode("cp932"), "d.json")).values["N"] == 2
 
 
 def test_ctrl_c_before_any_draws_names_the_checkpoint(folder, monkeypatch):

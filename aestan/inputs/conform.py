@@ -9,7 +9,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.inputs.data import NamedValues
-from aestan.inputs.values import BadValue, as_numbers, place
+from aestan.inputs.values import BadValue, Unusable, as_numbers, place
 from aestan.stan.program import Program
 from aestan.stan.syntax import Declaration, Type
 
@@ -53,6 +53,8 @@ def _conform(kind: Type, value: Any, sizes: Sizes) -> Any:
         raise BadValue(f"is declared with the negative size {shape}. Correct {_written(kind)}.")
     if kind.base == "tuple":
         return _tuples(kind, value, len(kind.dims), shape, sizes)
+    if kind.base == "int" and isinstance(value, Unusable) and value.codes is not None:
+        value = value.codes
     array = as_numbers(value)
     if kind.is_complex:
         if np.iscomplexobj(array):

@@ -13,7 +13,10 @@ from aestan.common.errors import InputError
 from aestan.inputs.values import Unusable
 
 _SPACE = re.compile(r"(?:\s+|#[^\n]*)*+")
-_NAME = re.compile(r"""[^\W\d][\w.]*|\.[^\W\d][\w.]*|`[^`]*`|"(?:[^"\\]|\\.)*+"|'[^']*'""")
+# U+FFFD stands for a character of an older code page, whose second byte can be a backslash.
+_NAME = re.compile(
+    r"""\.?(?:[^\W\d]|\ufffd)[\w.\ufffd]*|`[^`]*`|"(?:\ufffd\\|[^"\\]|\\.)*+"|'[^']*'"""
+)
 _NUMBER = re.compile(
     r"([-+]?)\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity|nan)\b)L?"
 )
@@ -42,7 +45,7 @@ class _Reader:
             if not found or not (self.take("<-") or self.take("=")):
                 self.fail("expected `name <- value`")
             key = found[0].strip("`\"'")
-            if key in values:
+            if key.isascii() and key in values:
                 self.fail(f"{key} is given twice")
             values[key] = self.value(0)
             if not _END_OF_STATEMENT.match(self.text, self.at):

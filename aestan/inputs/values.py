@@ -22,18 +22,25 @@ class Unusable:
     """Something that is no Stan data. It is an error only if the program asks for it."""
 
     what: str
+    codes: Any = None  # of an R factor, which can serve as integers but not as reals
 
 
 def as_numbers(value: Any) -> Array:
     """A float or complex array."""
+    if isinstance(value, Unusable) and value.codes is not None:
+        raise BadValue(
+            f"is {value.what}, but is not declared as int, so Stan would take the codes of its "
+            "levels for values. Convert it with as.numeric(as.character(...)), or with "
+            "as.integer(...) if you mean the codes."
+        )
     if isinstance(value, Unusable):
         raise BadValue(f"is {value.what}, which Stan cannot take. Convert it to plain numbers.")
     if isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.array(None), value.data)
     if hasattr(value, "toarray"):
         value = value.toarray()
-    if _has_pandas_gaps(value):
-        value = value.to_numpy(dtype=object)
+    if hasattr(value, "isna"):
+        value = _from_pandas(value)
     try:
         array = np.asarray(value)
     except ValueError:
@@ -54,16 +61,21 @@ def place(at: int, shape: tuple[int, ...]) -> str:
     return f" at {[int(i) + 1 for i in np.unravel_index(at, shape)]}" if shape else ""
 
 
-def _has_pandas_gaps(value: Any) -> bool:
-    """pandas would turn its NA into NaN, which is a number to Stan."""
-    if not hasattr(value, "isna"):
-        return False
+def _from_pandas(value: Any) -> Any:
+    """Gaps as None, since pandas would give NaN, which is a number to Stan.
+
+    Only in a column of NumPy's own type is NaN that number.
+    """
     types = list(value.dtypes) if value.ndim == 2 else [value.dtype]
-    return any(not isinstance(kind, np.dtype) for kind in types)
+    has_own_gaps = np.array([not isinstance(kind, np.dtype) for kind in types], dtype=bool)
+    if not has_own_gaps.any():
+        return value
+    is_gap = np.asarray(value.isna()) & has_own_gaps
+    return np.where(is_gap, np.array(None), np.asarray(value.astype(object)))
 
 
 def _as_number(item: Any, at: int, shape: tuple[int, ...]) -> float | complex:
-    if isinstance(item, numbers.Real | Decimal | np.bool_):
+    if isinstance(item, numbers.Real | Decimal | np.bool_) and not isinstance(item, np.timedelta64):
         try:
             return float(item)
         except OverflowError:
