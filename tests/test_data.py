@@ -139,9 +139,59 @@ def test_a_nan_that_spoils_the_density_is_pointed_out(write):
         read(write, GOOD | {"y": [7, np.nan]})
 
 
-def test_declared_bounds_are_enforced(write):
-    with pytest.raises(InputError, match=r"data\.txt.*k is 2"):
-        read(write, '{"k": 2}', declaring("int<upper=1> k;"))
+@pytest.mark.parametrize(
+    ("declared", "good", "bad", "words"),
+    [
+        ("int<upper=1> v", 1, 2, "v is 2, .* upper bound of 1 "),
+        ("array[3] int<lower=1, upper=K> v", [1, 2, 2], [1, 3, 4], r"v\[2\] is 3,.*K = 2.* all, 2"),
+        ("matrix<lower=-1>[1, 2] v", [[0, -1]], [[0, -1.0000001]], r"v\[1, 2\] is -1\.0000001,"),
+        ("vector<lower=low>[2] v", [0, 5], [3, 3], r"v\[2\] is 3, .* low = 5"),
+        ("vector<upper=2 * low>[2] v", [0, 10], [0, 11], r"v\[2\] is 11, .* = 10"),
+        ("array[1] vector<upper=pi()>[1] v", [[np.pi]], [[3.2]], r"v\[1, 1\] is 3\.2"),
+        ("real<lower=K / 3> v", 0, -0.5, r"v is -0\.5, .* K / 3 = 0 "),
+        ("vector<lower=0>[2] v", [0, np.inf], [0, np.nan], r"v\[2\] is nan"),
+    ],
+)
+def test_a_broken_bound_is_reported_with_its_element(write, declared, good, bad, words):
+    model, others = declaring(f"int K; vector[2] low; {declared};"), {"K": 2, "low": [0, 5]}
+    assert read(write, others | {"v": good}, model)["v"].tolist() == good
+    with pytest.raises(InputError, match=rf"data\.txt: {words}"):
+        read(write, json.dumps(others | {"v": bad}), model)
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        (pd.Series(["7", "8"]), r"holds '7' at \[1\]"),
+        (pd.Series(["7", "8"], dtype="category"), "holds '7'"),
+        (pd.Categorical([7, None]), r"has a missing value at \[2\]"),
+        (pd.DataFrame({"y": pd.Categorical([None, 8.0])}), r"has a missing value at \[1, 1\]"),
+        (pd.Series([None, None], dtype="str"), "has a missing value"),
+        (pd.to_datetime(["2020-01-01", "2020-01-02"]), "holds values of type datetime"),
+        (pd.Series(pd.to_datetime([1, 2], utc=True)), "holds Timestamp"),
+        (np.array([7.0, np.timedelta64(8, "ns")], dtype=object), "holds .*timedelta"),
+        (pd.cut([7, 8], 2), "holds Interval"),
+    ],
+)
+def test_text_dates_and_categories_are_not_taken_for_numbers(write, value, words):
+    with pytest.raises(InputError, match=f"y {words}"):
+        read(write, GOOD | {"y": value})
+
+
+def test_a_categorical_of_numbers_gives_its_values_and_not_its_codes(write):
+    frame = pd.DataFrame(X).astype({0: "category", 1: "Int8"})
+    data = read(write, GOOD | {"X": frame, "y": pd.Categorical([7, 8], categories=[8, 7])})
+    assert (data["X"].tolist(), data["y"].tolist()) == (X, [7, 8])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"), [("cp932", ("表", "能")), ("gbk", ("体", "重")), ("cp1252", ("é", "à"))]
+)
+@pytest.mark.parametrize("form", ['{{"{0}": "{1}", "{1}": 1, "k": 3}}', '"{0}" <- "{1}"; k <- 3'])
+def test_an_older_code_page_changes_no_value(write, encoding, words, form):
+    remarks = 'if (a > 99) reject("{} ", a); /* {} */ a ~'.format(*words)
+    model = declaring("int k;").replace("a ~", remarks)
+    assert read(write, form.format(*words).encode(encoding), model.encode(encoding)) == {"k": 3}
 
 
 def test_a_file_past_the_limit_is_refused_unread(write):

@@ -21,6 +21,7 @@ from aestan.engines.constants import Constants
 from aestan.engines.embedded import check_syntax
 from aestan.engines.messages import NoStart
 from aestan.engines.payload import Payload
+from aestan.inputs.bounds import check_bounds
 from aestan.inputs.conform import conform, conform_data
 from aestan.inputs.data import DataSource, NamedValues, read_values
 from aestan.inputs.frames import read_data
@@ -28,7 +29,7 @@ from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.source import Source, read_source
 from aestan.stan.syntax import Declaration, Type
 
-Inits = float | DataSource | Sequence[DataSource]
+Inits = float | DataSource | Sequence[float | DataSource]
 
 _RADIUS = 2.0
 _SHRINKING = (1, 1 / 4, 1 / 20, 1 / 200)  # shares of the radius, tried in turn
@@ -81,6 +82,7 @@ def load_problem(
     conform_data(program, given, values, constants.integers)
     del given  # as Python lists, large data takes four times the memory
 
+    check_bounds(program, values, constants, origin)
     _check_sizes(program, origin, constants)
     parameters = _count(program.declarations("parameters"), constants)
     columns = _count(program.declarations(*OUTPUT_BLOCKS), constants)
@@ -109,19 +111,7 @@ def with_cases(problem: Problem, count: str, cases: Array) -> Problem:
 
 def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]) -> Array:
     """As in Stan: a radius, one set of values for all chains, or one for each."""
-    radius = _RADIUS
-    sources: Sequence[Any] = [inits]
-    if isinstance(inits, numbers.Real):
-        radius, sources = float(inits), [None]
-        if not 0 <= radius < math.inf:
-            raise InputError(f"--inits is {inits}. Give a radius of 0 or more, or a file.")
-    elif isinstance(inits, list | tuple):
-        sources = inits
-        if len(sources) not in (1, chains):
-            raise InputError(
-                f"--inits was given {len(sources)} times for {chains} chains. "
-                "Give it once, or once per chain."
-            )
+    radius, sources = _radius_and_sources(inits, chains)
     given = [_initial_values(problem, source, notes) for source in sources]
     try:
         found = [_start(problem, c, radius, given[c % len(given)]) for c in range(chains)]
@@ -150,6 +140,24 @@ def _with_missing_values(problem: Problem, message: str) -> str:
     has_nan = any(np.isnan(arrays[name]).any() for name in odd)
     is_certain = has_nan and re.search(r"(?i)\bnan\b|not finite", message)
     return f"{cause}\n{message.splitlines()[0] if is_certain else message}"
+
+
+def _radius_and_sources(inits: Inits, chains: int) -> tuple[float, list[Any]]:
+    """A radius beside sets of values serves the parameters that those leave out."""
+    given: list[Any] = list(inits) if isinstance(inits, list | tuple) else [inits]
+    radii = [float(one) for one in given if isinstance(one, numbers.Real)]
+    sources = [one for one in given if not isinstance(one, numbers.Real)]
+    if len(radii) > 1 or not all(0 <= radius < math.inf for radius in radii):
+        shown = ", ".join(f"{radius:g}" for radius in radii)
+        raise InputError(f"--inits is {shown}. Give one radius of 0 or more, or a file.")
+    if radii and not sources:
+        return radii[0], [None]
+    if len(sources) not in (1, chains):
+        raise InputError(
+            f"--inits was given {len(sources)} times for {chains} chains. "
+            "Give it once, or once per chain."
+        )
+    return radii[0] if radii else _RADIUS, sources
 
 
 def _shrinking(
