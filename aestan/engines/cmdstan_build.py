@@ -24,7 +24,12 @@ _EXE = ".exe" if sys.platform == "win32" else ""
 # cmdstanpy compiles in a process of its own, so that Ctrl-C can end make and the compiler with it.
 _COMPILE = "import sys, cmdstanpy; cmdstanpy.compile_stan_file(sys.argv[1])"
 _LOCATE = "import cmdstanpy; print(cmdstanpy.cmdstan_path())"
-_BUILD_VARIABLE = re.compile(r"O|CXX|(CXX|CPP|LD|STANC)FLAGS\w*|LDLIBS\w*|(STAN|TBB)_\w+")
+# What CmdStan's makefiles read. Others, such as STAN_NUM_THREADS, matter only to a running program.
+_BUILD_VARIABLE = re.compile(
+    r"O|CXX|(CXX|CPP|LD|STANC)FLAGS\w*|LDLIBS\w*"
+    r"|STAN_(CPP_OPTIMS|FLAGS|MPI|NO_RANGE_CHECKS|OPENCL|THREADS)"
+    r"|TBB_(BIN|CC|CXXFLAGS|CXX_TYPE|INC|INTERFACE_NEW|LIB|LIBRARIES)"
+)
 
 
 class BrokenToolchain(AestanError):
