@@ -145,6 +145,6 @@ def test_a_worker_with_other_versions_is_refused_whenever_it_joins(cluster, writ
     with pytest.raises(AestanError, match=r"has aestan 0\.0\.2, but"):
         inverse()
     output = stale.parents[2] / "fit.nc"
-    with pytest.raises(AestanError, match=r"aestan 0\.0\.2 and stanli 0\.0\.1.*aestan resume"):
+    with pytest.raises(AestanError, match=r"aestan 0\.0\.2 and stanli 0\.0\.1.*aestan\.resume"):
         aestan.fit(model, scheduler=client, output=output, **options)
     assert aestan.resume(output, cores=1).complete

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import arviz as az
@@ -139,6 +140,42 @@ def test_arguments_reach_the_sampler_and_others_get_one_note(model, folder, capl
     assert not np.array_equal(others.p, fits[0].p)
 
 
+def test_jobs_that_share_a_folder_keep_their_files_and_ids(model, folder):
+    firsts = (1, 3, 1, 2)
+    jobs = [model.sample(DATA, seed=1, chain_ids=n, time_fmt="day", **QUICK) for n in firsts]
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        list(pool.map(lambda job: job.save_csvfiles(folder), jobs))
+    assert len(list(folder.glob("*.csv"))) == 8
+    for first, job in zip(firsts, jobs, strict=True):
+        read = cmdstanpy.from_output_files(job.csv_files + job.config_files)
+        assert read.chain_ids == [first, first + 1]
+        np.testing.assert_array_equal(read.p, job.p)
+    files = [file for job in jobs[:2] for file in job.csv_files + job.config_files]
+    assert cmdstanpy.from_output_files(files).chain_ids == [1, 2, 3, 4]
+
+
+def test_jobs_with_random_transformed_data_are_not_pooled_in_silence(write):
+    shifted = "transformed data { real m = normal_rng(0, 9); } generated quantities { real x = m; }"
+    with pytest.warns(aestan.AestanWarning, match="must not be pooled"):
+        CmdStanModel(write(shifted)).sample(seed=1, chain_ids=[1, 3], **QUICK)
+
+
+def test_a_result_serves_wherever_a_fit_does(model, fit):
+    again = aestan.fit(model.stan_file, DATA, like=fit, inits=fit, draws=50, seed=2, quiet=True)
+    assert again.complete
+    np.testing.assert_array_equal(aestan.generate_quantities(fit).stan_variable("p"), fit.p)
+    longer = aestan.resume(model.sample(DATA, seed=1, **QUICK), draws=60, quiet=True)
+    assert longer.stan_variable("p").shape == (120,)
+
+
+def test_a_link_takes_its_includes_from_beside_the_real_file(write, folder):
+    write("real x = 1;", "real/part.stan")
+    write("real x = 2;", "part.stan")
+    real = write("generated quantities {\n#include part.stan\n}", "real/model.stan")
+    (folder / "link.stan").symlink_to(real)
+    assert "x = 1" in CmdStanModel(folder / "link.stan").code()
+
+
 @pytest.mark.parametrize("source", ["ours", "a Fit", "CmdStanPy's", "files"])
 def test_generated_quantities_follow_the_draws(source, fit, theirs, odds):
     given = {"ours": fit, "a Fit": fit.aestan, "CmdStanPy's": theirs, "files": fit.csv_files}
@@ -210,6 +247,7 @@ def test_the_program_is_read_once_with_its_includes(write, folder):
         ({"iter_samplng": 5}, TypeError, "Did you mean `iter_sampling`"),
         ({"chain_ids": [1, 1, 2, 3]}, ValueError, "chain_ids"),
         ({"seed": [1, 2]}, ValueError, "one for each chain"),
+        ({"iter_sampling": 5, "draws": 6}, ValueError, "`iter_sampling` and `draws`"),
         ({"time_fmt": "%Y/%m"}, ValueError, "time_fmt"),
     ],
 )

@@ -34,7 +34,7 @@ def fitted(data=DATA, **options):
 
 def test_one_core_gives_the_same_draws():
     np.testing.assert_array_equal(fitted(cores=1).draws(), fitted().draws())
-    with pytest.raises(InputError, match="--cores is 0"):
+    with pytest.raises(InputError, match="`cores` is 0"):
         fitted(cores=0)
 
 
@@ -58,7 +58,7 @@ def test_chosen_variables_survive_resume_and_generate(folder):
     generated = aestan.generate_quantities(fit, vars="log_lik")
     np.testing.assert_allclose(chains(generated, "log_lik"), chains(whole, "log_lik"))
     assert list(aestan.generate_quantities(fit, vars="mu").stan_variables()) == ["mu"]
-    with pytest.raises(InputError, match="--var names 'beta'"):
+    with pytest.raises(InputError, match="`vars` names 'beta'"):
         fitted(vars=["beta"])
 
 
@@ -230,5 +230,5 @@ def test_plain_stan_on_request_learns_nothing_and_resumes(folder):
     assert "pre-sample" not in fit._record.account.seconds
     assert matches(chains(aestan.resume(fit, draws=1000), "beta"), mean, sd)
     assert "takes nothing" in told(aestan.fit(LINEAR, data, method="stan", like=fit, draws=50))
-    with pytest.raises(aestan.InputError, match="no --latent"):
+    with pytest.raises(aestan.InputError, match="no `latent`"):
         aestan.fit(LINEAR, data, method="stan", latent=2)

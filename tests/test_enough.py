@@ -78,7 +78,7 @@ def test_a_slow_chain_goes_beyond_the_usual_draws_and_a_cap_is_told():
     capped = fit(RIDGE % 0.4, ess=1000, draws=600, thin=2, **SLOW)
     assert chains(capped, "a").shape[1] == 300
     [warning] = [text for text in capped.warnings if "cap of 600 draws" in text]
-    assert "resume --ess 1000 --draws" in warning
+    assert "resume(fit, ess=1000, draws=" in warning
     longer = resume(capped, ess=1000, draws=100_000)
     assert lowest_ess(longer) >= 999
     assert not [text for text in longer.warnings if "cap of" in text]
@@ -172,9 +172,9 @@ def test_independent_draws_need_only_the_ess():
 
 @pytest.mark.parametrize("ess", [0, -1, 2.5, "many", True])
 def test_a_bad_ess_is_refused(ess, stopped):
-    with pytest.raises(aestan.InputError, match="--ess is"):
+    with pytest.raises(aestan.InputError, match="`ess` is"):
         fit(SHARES, ess=ess)
-    with pytest.raises(aestan.InputError, match="--ess is"):
+    with pytest.raises(aestan.InputError, match="`ess` is"):
         resume(stopped, ess=ess)
 
 

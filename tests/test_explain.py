@@ -73,7 +73,7 @@ def test_the_command(collinear, write):
 
 def test_it_needs_the_data_that_were_fitted(collinear):
     path, data = collinear
-    with pytest.raises(aestan.InputError, match="as --data"):
+    with pytest.raises(aestan.InputError, match="as `data`"):
         aestan.load(path).explain()
     with pytest.raises(aestan.InputError, match="fitted to other data"):
         aestan.load(path).explain(data | {"y": data["y"] + 1})

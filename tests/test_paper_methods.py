@@ -157,5 +157,5 @@ def test_the_step_size_of_ae_hmc_adapts(write):
 
 @pytest.mark.parametrize("method", ["auto", "latent", "full"])
 def test_tanh_is_refused_by_name_for_exact_methods(write, method):
-    with pytest.raises(InputError, match=f"tanh cannot serve --method {method}"):
+    with pytest.raises(InputError, match=f'"tanh"` cannot serve `method="{method}"'):
         aestan.fit(write(LINEAR), method=method, autoencoder="tanh")

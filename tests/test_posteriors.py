@@ -96,7 +96,7 @@ def test_too_small_a_size_fails_aloud_and_auto_gets_round_it(write, monkeypatch,
     model = write(UNFOLDABLE)
     with pytest.warns(AestanWarning) as caught:
         assert not aestan.fit(model, data, method="latent", **options).ok
-    assert "Raise --latent" in str(caught[0].message)
+    assert "Raise `latent`" in str(caught[0].message)
 
     fit = aestan.fit(write(LINEAR), data, **options)
     assert matches(chains(fit, "beta"), mean, sd)
@@ -187,7 +187,7 @@ def test_two_modes_fail_the_check(write):
 
 def test_inits_reach_a_support_that_random_ones_miss(write):
     model = write('parameters { real a; } model { if (a < 50) reject("low"); a ~ normal(99, 1); }')
-    with pytest.raises(InputError, match=r"(?s)low.*--inits"):
+    with pytest.raises(InputError, match=r"(?s)low.*`inits`"):
         aestan.fit(model)
     assert matches(chains(aestan.fit(model, inits=write("a <- 90", "init.R"), seed=1), "a"), 99, 1)
 
@@ -200,7 +200,7 @@ def test_stans_controls_act_and_its_warnings_come(write):
     with pytest.warns(AestanWarning) as caught:
         shallow = aestan.fit(model, max_depth=2, seed=1)
     assert shallow._record.stats["tree_depth"].max() == 2
-    assert any("--max-depth" in str(warning.message) for warning in caught)
+    assert any("`max_depth`" in str(warning.message) for warning in caught)
 
 
 def test_rejecting_generated_quantities_are_reported(write):

@@ -124,7 +124,7 @@ def test_tuples_and_complex_numbers(write, cmdstan):
     ids=range(2),
 )
 def test_the_embedded_engine_names_what_it_lacks(write, model, feature):
-    with pytest.raises(InputError, match=f"cannot run {feature}.*--engine cmdstan"):
+    with pytest.raises(InputError, match=f'cannot run {feature}.*`engine="cmdstan"`'):
         aestan.fit(write(model), TUPLES, engine="embedded")
 
 

@@ -10,7 +10,7 @@ import arviz as az
 import cmdstanpy
 import numpy as np
 import pytest
-from support import chains
+from support import chains, run
 
 import aestan
 from aestan.output.export import write_draws
@@ -83,3 +83,20 @@ def test_stansummary_reads_it(fit, folder, cmdstan):
     subprocess.run([program, "--sig_figs=9", f"--csv_filename={table}", *files], check=True)
     [row] = [line for line in table.read_text().splitlines() if line.startswith('"mu[2]"')]
     assert float(row.split(",")[1]) == pytest.approx(fit.stan_variable("mu[2]").mean())
+
+
+def test_the_command_takes_include_paths_fixed_parameters_and_chain_ids(write, folder):
+    write("real y = x + 50;", "shared/part.stan")
+    write("real y = x;", "part.stan")
+    model = write(
+        "data { int K; } parameters { real x; matrix[K - 1, 3] none; } model { x ~ normal(0, 1); }"
+        "generated quantities {\n#include part.stan\n}"
+    )
+    inputs = model, write('{"K": 1}', "data.json"), "--inits", write('{"x": 7}', "init.json")
+    options = "--include-paths=shared", "--fixed-param", "--chains=2", "--draws=5"
+    assert run("fit", *inputs, *options, cwd=folder).returncode == 0
+    ids = "--chain-ids=8", "--chain-ids=9"
+    assert run("export", "fit.nc", "--only-draws", *ids, cwd=folder).returncode == 0
+    found = cmdstanpy.from_output_files(folder / "fit-export")
+    assert (found.chain_ids, set(found.stan_variable("y"))) == ([8, 9], {57})
+    assert found.config.model_extra["aestan"]["shapes"] == {"x": [], "none": [0, 3], "y": []}

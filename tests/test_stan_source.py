@@ -82,7 +82,7 @@ def test_refusals(write, text, words):
 
 
 def test_too_many_draws_are_refused_before_sampling(write):
-    with pytest.raises(InputError, match="fewer --draws"):
+    with pytest.raises(InputError, match="fewer `draws`"):
         aestan.fit(write("parameters { vector[100000] a; }"), draws=10**8)
 
 

@@ -20,6 +20,14 @@ def started(inits, model=NARROW):
     return initial_points(problem, inits, 2, notes), notes
 
 
+def test_a_radius_beside_values_serves_the_parameters_that_they_leave_out():
+    points, notes = started([0.01, {"s": 1}, {"s": 2}])
+    assert 0 < np.abs(points[:, :30]).max() <= 0.01 and not notes
+    np.testing.assert_allclose(np.exp(points[:, 30]), [1, 2])
+    with pytest.raises(InputError, match="one radius"):
+        started([0.1, 0.2])
+
+
 def test_the_radius_shrinks_only_as_far_as_it_must_and_says_so():
     points, [note] = started(None)
     assert 0.25 < np.abs(points).max() <= 0.5

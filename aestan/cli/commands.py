@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import aestan
+from aestan.common.errors import InputError
 from aestan.common.settings import AUTOENCODERS, ENGINES, METHODS
 
 if TYPE_CHECKING:
     from aestan.output.result import Fit
+    from aestan.stan.source import Source
 
 DONE, FAILED, BAD_INPUT, CHECK_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 _ROWS = 20
@@ -95,7 +97,11 @@ def cli() -> None:
 @cli.command()
 @_fit_options
 @option("--output", metavar="FILE.nc", help="[default: fit.nc, or the next free fit-N.nc]")
-def fit(output: str | None, **options: Any) -> int:
+@option("--include-paths", multiple=True, metavar="FOLDER", help="Look here first for includes.")
+@option("--fixed-param", is_flag=True, help="Hold the parameters at their initial values.")
+def fit(
+    output: str | None, include_paths: tuple[str, ...], fixed_param: bool, **options: Any
+) -> int:
     """Sample the posterior of MODEL, given DATA (JSON, R dump or .npz)."""
     from aestan.autoencoder.keras_backend import import_if_certain
     from aestan.engines.stanli_process import start_in_background
@@ -104,10 +110,17 @@ def fit(output: str | None, **options: Any) -> int:
     # Before this process's own imports, which leave the other cores idle.
     start_in_background()
     import_if_certain(options["latent"], options["method"], options["autoencoder"])
-    from aestan.storage.files import DefaultOutput
+    from aestan.storage.files import DefaultOutput, check_writable
 
-    output = DefaultOutput("fit.nc") if output is None else output
-    return _closing(aestan.fit(output=output, **options), options["quiet"])
+    options["output"] = DefaultOutput("fit.nc") if output is None else output
+    if include_paths:
+        check_writable(Path(options["output"]), (options["model"],))
+        options["model"] = _with_includes(options["model"], include_paths)
+    if fixed_param:
+        from aestan.pipeline.fixed import with_fixed_parameters
+
+        return _closing(with_fixed_parameters(**options), options["quiet"])
+    return _closing(aestan.fit(**options), options["quiet"])
 
 
 @cli.command()
@@ -209,24 +222,41 @@ def report(file: str, output: str | None, names: tuple[str, ...]) -> int:
 @click.argument("file")
 @option("--output", metavar="FOLDER", help="[default: FILE's name with -export]")
 @option("--only-draws", is_flag=True, help="Write the Stan CSV alone, which is quicker.")
-def export(file: str, output: str | None, only_draws: bool) -> int:
+@option("--chain-ids", type=click.IntRange(1), multiple=True, help="With that: one for each chain.")
+def export(file: str, output: str | None, only_draws: bool, chain_ids: tuple[int, ...]) -> int:
     """Write the latent Stan program, the Keras model, and the draws as Stan CSV."""
-    from aestan.output.export import write_draws
+    from aestan.output.export import prepare_folder, write_draws
+    from aestan.output.shapes import output_shapes
 
-    result = aestan.load(file)
+    record = (result := aestan.load(file))._record
+    chains = record.settings.chains
+    if chain_ids and not (only_draws and len(chain_ids) == len(set(chain_ids)) == chains):
+        raise InputError(f"--chain-ids needs --only-draws, and {chains} different ids. Give both.")
     folder = Path(file).with_name(f"{Path(file).stem}-export") if output is None else Path(output)
-    for path in write_draws(result._record, folder) if only_draws else result.export(folder):
+    if only_draws:
+        prepare_folder(record, folder)
+        paths = write_draws(record, folder, "draws", chain_ids, output_shapes(record, result._path))
+    else:
+        paths = result.export(folder)
+    for path in paths:
         click.echo(path)
     _warn(result)
     return DONE
 
 
+def _with_includes(model: str, folders: tuple[str, ...]) -> "Source":
+    """A fit then holds this text in place of the path, which alone would give another program."""
+    from aestan.stan.source import read_source
+
+    if missing := [folder for folder in folders if not Path(folder).is_dir()]:
+        raise InputError(f"--include-paths names {missing[0]}, which is no folder. Correct it.")
+    return read_source(model, [Path(folder) for folder in folders])
+
+
 def _parsed(options: dict[str, Any]) -> dict[str, Any]:
     """`fit` judges the values; this only tells numbers from words."""
-    inits = list(options["inits"])
-    radius = _as(float, inits[0]) if len(inits) == 1 and not Path(inits[0]).exists() else None
-    chosen = radius if isinstance(radius, float) else inits or None
-    return options | {"latent": _as(int, options["latent"]), "inits": chosen}
+    inits = [text if Path(text).exists() else _as(float, text) for text in options["inits"]]
+    return options | {"latent": _as(int, options["latent"]), "inits": inits or None}
 
 
 def _as(kind: type, text: str) -> Any:

@@ -13,6 +13,7 @@ import click
 from aestan.cli.commands import BAD_INPUT, DONE, FAILED, INTERRUPTED, cli
 from aestan.common.errors import AestanError, AestanWarning, InputError
 from aestan.common.progress import start_command
+from aestan.common.wording import wording
 
 
 def main() -> NoReturn:
@@ -27,6 +28,7 @@ def main() -> NoReturn:
     start_command()
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
+    wording.set(None)
     _leave(_status())
 
 

@@ -8,6 +8,7 @@ from typing import ParamSpec
 
 from aestan.common.arrays import Result
 from aestan.common.errors import InputError
+from aestan.common.wording import rewords_errors
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -66,7 +67,7 @@ def unknown_keyword(function: str, keyword: str, known: Collection[str]) -> Unkn
 
 
 def names_right_keyword(function: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
-    """For a public function, which then answers an unknown keyword with its own for that."""
+    """For a public function. Its errors name its own keywords, also in place of an unknown one."""
     known = list(inspect.signature(function).parameters)
 
     @wraps(function)
@@ -76,4 +77,4 @@ def names_right_keyword(function: Callable[_Arguments, Result]) -> Callable[_Arg
                 raise unknown_keyword(f"aestan.{function.__name__}", keyword, known)
         return function(*arguments, **keywords)
 
-    return checked
+    return rewords_errors()(checked)

@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 from aestan.common.displays import Display, Status, clock, display_for_stderr
-from aestan.common.warning import wording
+from aestan.common.wording import reworded
 
 _TICK = 0.25  # seconds
 _MEMORY = 0.7  # the weight of earlier runs of Stan in the price of a gradient
@@ -141,13 +141,13 @@ class Progress:
     def tell(self, news: str) -> None:
         """Held back until the run has gone on long enough for anyone to wonder."""
         with self._lock:
-            self._news.append(f"{clock(self.elapsed):>5}  {news}")
+            self._news.append(f"{clock(self.elapsed):>5}  {reworded(news)}")
 
     def say(self, message: str) -> None:
         """At once."""
         with self._lock, suppress(OSError, ValueError):
             if self._display:
-                self._display.write(wording.get()(message))
+                self._display.write(reworded(message))
 
     def count(self, gradients: float, seconds: float) -> None:
         earlier_gradients, earlier_seconds = self._recent

@@ -13,7 +13,7 @@ import numpy as np
 from aestan.common.errors import InputError
 from aestan.common.keywords import TUNING, unknown_keyword
 from aestan.common.settings import whole_number
-from aestan.compat.messages import Unsupported, note, note_ignored
+from aestan.compat.messages import RENAMED, Unsupported, note, note_ignored
 
 _UNUSED = dict.fromkeys(TUNING, "it tunes the sampler itself") | {
     "iter_warmup": "it warms up as long as it needs. `warmup=` insists on Stan's own warm-up",
@@ -46,6 +46,15 @@ def passed_on(caller: Callable, callee: Callable, given: Mapping[str, Any]) -> d
     return {name: value for name, value in given.items() if name in own}
 
 
+def merged(mapped: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `fit`, from those that were given under CmdStanPy's names and under ours."""
+    options = {name: value for name, value in mapped.items() if value is not None}
+    for option, theirs in RENAMED.items():
+        if (ours := option.replace("-", "_")) in options and own.get(ours) is not None:
+            raise InputError(f"`{theirs}` and `{ours}` set the same thing. Keep one.")
+    return options | {name: value for name, value in own.items() if value is not None}
+
+
 def _asks(name: str, value: Any) -> bool:
     """Whether it differs from CmdStanPy's default."""
     usual = _USUAL.get(name, False)
@@ -57,9 +66,10 @@ def include_paths(
 ) -> list[Path]:
     """All that aestan takes from the options of a build."""
     stanc, cpp = dict(stanc_options or {}), dict(cpp_options or {})
-    if header or "USER_HEADER" in cpp:
+    if header or any(name.upper() == "USER_HEADER" for name in cpp):
         raise Unsupported(
-            "aestan cannot run external C++. Write the functions in Stan, or use CmdStanPy."
+            "aestan cannot run the external C++ of a `user_header`. Write the functions in Stan, "
+            "or use CmdStanPy."
         )
     given = stanc.pop("include-paths", None) or stanc.pop("include_paths", None) or []
     if isinstance(given, str | os.PathLike):

@@ -7,7 +7,8 @@ import tempfile
 import weakref
 from pathlib import Path
 
-from aestan.common.errors import InputError
+from aestan.common.errors import AestanError, InputError
+from aestan.common.wording import rewords_errors
 from aestan.output.export import write_draws
 from aestan.storage.record import Record
 
@@ -15,8 +16,8 @@ Folder = str | os.PathLike[str]
 
 
 class CsvFiles:
-    def __init__(self, record: Record, stem: str) -> None:
-        self._record, self._stem = record, stem
+    def __init__(self, record: Record, stem: str, chain_ids: list[int]) -> None:
+        self._record, self._stem, self._chain_ids = record, stem, chain_ids
         self._paths: list[Path] = []
         self._is_temporary = False
 
@@ -28,15 +29,23 @@ class CsvFiles:
             self._is_temporary = True
         return [str(path) for path in self._paths if path.name.endswith(ending)]
 
+    @rewords_errors(output="dir")
     def save(self, folder: Folder) -> None:
-        """No file is replaced: fits of the same second get a number."""
+        """No file is replaced: where another fit has one of our names, the stem gets a number."""
         place = made(folder)
-        taken = {path.name for path in place.iterdir()}
-        if self._paths and self._paths[0].parent == place and self._paths[0].name in taken:
+        if self._paths and self._paths[0].parent == place and self._paths[0].exists():
             return
-        stems = itertools.chain([self._stem], (f"{self._stem}-{n}" for n in itertools.count(2)))
-        stem = next(own for own in stems if not any(n.startswith(f"{own}_") for n in taken))
-        self._paths, self._is_temporary = write_draws(self._record, place, stem), False
+        for number in itertools.count(1):
+            stem = f"{self._stem}-{number}" if number > 1 else self._stem
+            tables = [place / f"{stem}_{chain_id}.csv" for chain_id in self._chain_ids]
+            if _claim(tables):
+                break
+        try:
+            self._paths = write_draws(self._record, place, stem, self._chain_ids)
+        except BaseException:
+            _release(tables)
+            raise
+        self._is_temporary = False
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | ({"_paths": []} if self._is_temporary else {})
@@ -51,6 +60,24 @@ def made(folder: Folder) -> Path:
     except OSError as error:
         raise InputError(f"Cannot write in {path}: {error.strerror}. Choose another.") from None
     return path
+
+
+def _claim(paths: list[Path]) -> bool:
+    """Create all of these files, or none. Of jobs that try at once, only one can create a file."""
+    for at, path in enumerate(paths):
+        try:
+            path.touch(exist_ok=False)
+        except OSError as error:
+            _release(paths[:at])
+            if isinstance(error, FileExistsError):
+                return False
+            raise AestanError(f"Cannot write {path}: {error.strerror}.") from None
+    return True
+
+
+def _release(paths: list[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)
 
 
 def _remove(folder: str, owner: int) -> None:

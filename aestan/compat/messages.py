@@ -1,25 +1,23 @@
 """What a CmdStanPy script is told: notes, verdicts and errors, under CmdStanPy's names."""
 
 import logging
-import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from aestan.common.errors import AestanError, InputError
-from aestan.common.warning import wording
+from aestan.common.wording import PYTHON, Wording, reworded, worded_as
 from aestan.output.result import Fit
-from aestan.output.summary import verdict_line
+from aestan.output.summary import summary_text, verdict_line
 
-_OPTION = re.compile(r"`aestan resume --draws`|(?<![\w/.-])--([a-z][a-z-]*)")
-_RENAMED = {
-    "cores": "parallel_chains",
-    "draws": "iter_sampling",
-    "max-depth": "max_treedepth",
-    "var": "vars",
-}
-_SAME = "adapt-delta chains data engine ess inits latent like method seed thin threads-per-chain"
-_KEYWORDS = {name: name.replace("-", "_") for name in _SAME.split()} | _RENAMED
+RENAMED = {"cores": "parallel_chains", "draws": "iter_sampling", "max-depth": "max_treedepth"}
+_CMDSTANPY = Wording(
+    {**PYTHON.keywords, **RENAMED},
+    {
+        **{name: text.replace("`fit.", "`fit.aestan.") for name, text in PYTHON.commands.items()},
+        "resume --draws": "a larger `iter_sampling`",
+    },
+)
 
 _noted: set[str] = set()
 
@@ -36,30 +34,27 @@ class Unsupported(AestanError, NotImplementedError):
     """The message says what to use."""
 
 
-def reworded(text: str) -> str:
-    """With the command's options as the keywords of `sample`."""
+def warnings_of(fit: Fit) -> list[str]:
+    with worded_as(_CMDSTANPY):
+        return fit.warnings
 
-    def keyword(found: re.Match[str]) -> str:
-        if not found[1]:
-            return "a larger `iter_sampling`"
-        return f"`{_KEYWORDS[found[1]]}`" if found[1] in _KEYWORDS else found[0]
 
-    return _OPTION.sub(keyword, text)
+def summary_of(fit: Fit) -> str:
+    with worded_as(_CMDSTANPY):
+        return summary_text(fit._record, None)
 
 
 @contextmanager
 def as_cmdstanpy() -> Iterator[None]:
     """Warnings and errors get its keywords, and errors its types."""
-    token = wording.set(reworded)
-    try:
-        yield
-    except AestanError as error:
-        if isinstance(error, RunFailed | Unsupported | TypeError):
-            raise
-        kind = RunRefused if isinstance(error, InputError) else RunFailed
-        raise kind(reworded(str(error))) from None
-    finally:
-        wording.reset(token)
+    with worded_as(_CMDSTANPY):
+        try:
+            yield
+        except AestanError as error:
+            if isinstance(error, RunFailed | Unsupported | TypeError):
+                raise
+            kind = RunRefused if isinstance(error, InputError) else RunFailed
+            raise kind(reworded(str(error))) from None
 
 
 def note(text: str) -> None:
@@ -81,5 +76,5 @@ def note_ignored(reasons: Mapping[str, str]) -> None:
 def say_if_unusable(fit: Fit, model: str) -> None:
     """Beside the warnings, since many scripts filter those out and none checks `ok`."""
     if not fit.ok or fit.approximate:
-        cause = reworded(fit.warnings[0])
+        cause = warnings_of(fit)[0]
         print(f"aestan, on {model}: {verdict_line(fit._record)} {cause}", file=sys.stderr)

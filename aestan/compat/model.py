@@ -1,36 +1,32 @@
 """`CmdStanModel`: CmdStanPy's class, sampling by aestan."""
 
-import inspect
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import cmdstanpy
 
 from aestan.common.errors import AestanError, InputError
-from aestan.common.settings import USUAL_DRAWS, Settings, kept_draws, whole_number
+from aestan.common.settings import Settings, whole_number
 from aestan.common.warning import warn
 from aestan.compat import arguments, given
 from aestan.compat.files import Folder, made
 from aestan.compat.messages import Unsupported, as_cmdstanpy, note, say_if_unusable
 from aestan.compat.results import CmdStanGQ, CmdStanMCMC
-from aestan.engines.cmdstan_model import draws_random_numbers
 from aestan.inputs.data import DataSource
 from aestan.inputs.problem import read_program
 from aestan.output.result import Fit
+from aestan.output.stan_csv import pooling_warnings
 from aestan.pipeline.fitting import fit
+from aestan.pipeline.fixed import with_fixed_parameters
 from aestan.pipeline.generation import generate_quantities
 from aestan.stan.source import read_source
 from aestan.stan.syntax import Type
 
 _TIME = "%Y%m%d%H%M%S"
 _APPROXIMATION = "For the posterior, `sample` needs no such start. Otherwise use"
-_SPLIT_STREAM = (
-    "The transformed data draw random numbers, and here those depend on `chain_ids`. Chains from "
-    "separate calls must not be pooled: run them in one call."
-)
 
 # ArviZ's `dtypes=model` asks for the class. Nothing of it is used.
 _Base: Any = cmdstanpy.CmdStanModel
@@ -77,8 +73,9 @@ class CmdStanModel(_Base):
             raise InputError("aestan needs the program, and no executable. Give `stan_file`.")
         if exe_file is not None:
             note("aestan ignores `exe_file`, and samples `stan_file`.")
-        self._path = Path(stan_file).expanduser().absolute()
-        self._name = model_name or self._path.stem
+        # As in CmdStanPy, a link's includes are found beside the file that it points to.
+        self._path = Path(os.path.realpath(Path(stan_file).expanduser()))
+        self._name = model_name or Path(stan_file).stem
         self._includes: list[Path] = []
         self.compile(stanc_options=stanc_options, cpp_options=cpp_options, user_header=user_header)
 
@@ -161,26 +158,22 @@ class CmdStanModel(_Base):
                 "threads_per_chain": threads_per_chain,
                 "cores": arguments.cores(parallel_chains, threads_per_chain),
                 "seed": arguments.one_seed(seed, labels),
-                "inits": arguments.initial_values(_unwrapped(inits), count),
+                "inits": arguments.initial_values(inits, count),
                 "draws": iter_sampling,
                 "thin": thin,
                 "max_depth": max_treedepth,
                 "adapt_delta": adapt_delta,
                 "quiet": not (show_progress or show_console),
             }
-            options = {name: value for name, value in mapped.items() if value is not None}
-            options |= {name: _unwrapped(value) for name, value in own.items()}
+            options = arguments.merged(mapped, own)
             folder, stem = output_dir and made(output_dir), self._stem(time_fmt)
-            program = read_program(self._source)
             if threads_per_chain:  # CmdStanPy documents this, and scripts read it back
                 os.environ["STAN_NUM_THREADS"] = str(threads_per_chain)
-            is_split = seed is not None and chain_ids is not None and labels[0] != 1
-            if is_split and draws_random_numbers(program, "transformed data"):
-                warn(_SPLIT_STREAM)
-            if fixed_param and program.declarations("parameters"):
-                drawn = self._fixed(data, options)
-            else:
-                drawn = fit(self._for_fit(), data, **options)
+            if seed is not None:
+                for message in pooling_warnings(read_program(self._source), labels):
+                    warn(message)
+            run: Callable[..., Fit] = with_fixed_parameters if fixed_param else fit
+            drawn = run(self._for_fit(), data, **options)
             result = CmdStanMCMC(drawn, self._name, labels, stem)
             self._deliver(result, folder, show_console)
             return result
@@ -220,7 +213,8 @@ class CmdStanModel(_Base):
             else:
                 earlier = given.from_cmdstanpy(previous, program)
             # Without a seed each call draws anew, where aestan's own would repeat the fit's.
-            options = {"seed": arguments.one_seed(seed, [1]), "quiet": True, **options}
+            seed = arguments.one_seed(seed, list(previous.chain_ids))
+            options = {"seed": seed, "quiet": True, **options}
             drawn = generate_quantities(earlier, self._for_fit(), data, **options)
             result = CmdStanGQ(drawn, self._name, stem, previous)
             self._deliver(result, folder, show_console)
@@ -235,21 +229,6 @@ class CmdStanModel(_Base):
             return self._path if read_source(self._path) == self._source else self._source
         except InputError:
             return self._source
-
-    def _fixed(self, data: DataSource, options: dict[str, Any]) -> Fit:
-        thin = whole_number("thin", options.get("thin", 1))
-        settings = Settings(
-            options["seed"],
-            engine=options.get("engine", "auto"),
-            chains=options["chains"],
-            draws=kept_draws(whole_number("draws", options.get("draws", USUAL_DRAWS)), thin),
-            thin=thin,
-        )
-        program = read_program(self._source)
-        held = given.at_initial_values(program, data, options.get("inits"), settings)
-        taken = inspect.signature(generate_quantities).parameters
-        options = {name: value for name, value in options.items() if name in taken}
-        return generate_quantities(held, self._for_fit(), data, **options)
 
     def _stem(self, time_fmt: str) -> str:
         stem = f"{self._name}-{time.strftime(time_fmt)}"
@@ -266,10 +245,6 @@ class CmdStanModel(_Base):
                 result.save_csvfiles(folder)
             except AestanError as error:  # raising would lose the draws
                 warn(f"{error} Save the draws elsewhere, with `save_csvfiles`.")
-
-
-def _unwrapped(value: Any) -> Any:
-    return value.aestan if isinstance(value, CmdStanMCMC) else value
 
 
 def _described(kind: Type) -> dict[str, Any]:

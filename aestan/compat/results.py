@@ -12,12 +12,11 @@ import pandas
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.compat.files import CsvFiles, Folder
-from aestan.compat.messages import note, reworded, say_if_unusable
+from aestan.compat.messages import note, say_if_unusable, summary_of, warnings_of
 from aestan.compat.stansummary import summarised
 from aestan.compat.table import IDENTIFIERS, Metadata, Table, as_in_csv
 from aestan.output.result import Fit
 from aestan.output.stan_csv import stan_columns
-from aestan.output.summary import summary_text
 from aestan.stan.program import Program
 from aestan.stan.source import Source
 
@@ -37,7 +36,8 @@ class _Draws:
 
     def __init__(self, fit: Fit, model: str, chain_ids: list[int], stem: str) -> None:
         self.aestan, self.model_name, self.chain_ids = fit, f"{model}_model", chain_ids
-        self._model, self._record, self._files = model, fit._record, CsvFiles(fit._record, stem)
+        self._model, self._record = model, fit._record
+        self._files = CsvFiles(fit._record, stem, chain_ids)
 
     @property
     def chains(self) -> int:
@@ -109,7 +109,7 @@ class _Draws:
 
     def __repr__(self) -> str:
         head = f"{type(self).__name__}: model={self._model} chains={self.chains}, by aestan"
-        return f"{head}\n{reworded(summary_text(self._record, None))}{self._cautions()}"
+        return f"{head}\n{summary_of(self.aestan)}{self._cautions()}"
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the caches, which hold the draws again."""
@@ -129,13 +129,13 @@ class _Draws:
         return {name: own for name, own in columns.items() if _variable_of(name) not in hidden}
 
     def _cautions(self) -> str:
-        return "".join(f"\nWarning: {reworded(text)}" for text in self.aestan.warnings)
+        return "".join(f"\nWarning: {text}" for text in warnings_of(self.aestan))
 
     def _dataset(self, table: Table, vars: _Vars) -> Any:
         names = _listed(vars) or [name for name in table.variables if not name.endswith("__")]
         attrs = {"model": self.model_name, "num_draws_sampling": self._record.draws}
         if not self.aestan.ok or self.aestan.approximate:
-            attrs["warning"] = reworded(self.aestan.warnings[0])
+            attrs["warning"] = warnings_of(self.aestan)[0]
         return table.dataset(names, self.chain_ids, attrs)
 
 
@@ -217,7 +217,7 @@ class CmdStanMCMC(_Draws):
     def diagnose(self) -> str:
         """aestan's verdict. Scripts look for its last words, which only a clean fit has."""
         ending = self._cautions() or "\nProcessing complete, no problems detected."
-        return f"{reworded(summary_text(self._record, None))}\n{ending}\n"
+        return f"{summary_of(self.aestan)}\n{ending}\n"
 
     def create_inits(self, seed: int | None = None, chains: int = 4) -> Any:
         """Random draws, as the `inits` of so many chains."""

@@ -1,10 +1,11 @@
 """`aestan export`: a fit's parts, for use without aestan."""
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 from aestan.common.errors import AestanError, InputError
-from aestan.output.stan_csv import stan_csv_files
+from aestan.output.stan_csv import Shapes, stan_csv_files
 from aestan.sampling.decoder import decoder_for
 from aestan.stan.emit import emit_for_export
 from aestan.stan.program import Program
@@ -14,7 +15,7 @@ from aestan.storage.record import Record
 
 
 def write_export(record: Record, folder: Path) -> list[Path]:
-    _prepare(record, folder, "draws")
+    prepare_folder(record, folder)
     check_writable(folder / "latent.stan", (record.account.model_path,))
     files: dict[str, bytes] = {}
     if record.state.walk:
@@ -29,23 +30,29 @@ def write_export(record: Record, folder: Path) -> list[Path]:
     return written + write_draws(record, folder)
 
 
-def write_draws(record: Record, folder: Path, stem: str = "draws") -> list[Path]:
-    """The Stan CSV files alone, with their JSON. They need no Keras."""
-    _prepare(record, folder, stem)
-    files = stan_csv_files(record, Program(Source(record.source)), stem)
+def write_draws(
+    record: Record,
+    folder: Path,
+    stem: str = "draws",
+    chain_ids: Sequence[int] = (),
+    shapes: Shapes | None = None,
+) -> list[Path]:
+    """The Stan CSV files alone, with their JSON, into a folder that exists. They need no Keras."""
+    chain_ids = chain_ids or range(1, record.settings.chains + 1)
+    files = stan_csv_files(record, Program(Source(record.source)), stem, chain_ids, shapes or {})
     return [_written(folder / name, text.encode()) for name, text in files.items()]
 
 
-def _prepare(record: Record, folder: Path, stem: str) -> None:
+def prepare_folder(record: Record, folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"Cannot make the folder {folder}: {error.strerror}. Choose another --output."
         ) from None
-    if (stale := folder / f"{stem}_{record.settings.chains + 1}.csv").exists():
+    if (stale := folder / f"draws_{record.settings.chains + 1}.csv").exists():
         raise InputError(f"{stale} would be read as a chain of this fit. Choose an empty --output.")
-    check_writable(folder / f"{stem}_1.csv")
+    check_writable(folder / "draws_1.csv")
 
 
 def _written(path: Path, content: bytes) -> Path:

@@ -12,6 +12,7 @@ from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.common.templates import render
 from aestan.common.warning import warn
+from aestan.common.wording import reworded, rewords_errors
 from aestan.inputs.data import DataSource
 from aestan.output import estimates
 from aestan.output.fitted_data import fitted_data
@@ -152,11 +153,11 @@ class Fit:
         data = {
             "observed_data": (observed_data, self),
             "constant_data": (constant_data, self),
-            "predictions_constant_data": (predictions_constant_data, _fit_in(predictions) or self),
+            "predictions_constant_data": (predictions_constant_data, fit_in(predictions) or self),
         }
         choice = Choice(
             {
-                k: run._record if (run := _fit_in(v)) else v
+                k: run._record if (run := fit_in(v)) else v
                 for k, v in drawn.items()
                 if v is not None
             },
@@ -172,24 +173,28 @@ class Fit:
         with self._announcing():
             return despite_labels(self._record, from_record)
 
+    @rewords_errors(output="path")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the netCDF file that `load`, the commands and `arviz.from_netcdf` read."""
         check_writable(Path(path))
         with self._announcing():
             write_or_rescue(Path(path), to_bytes(self._record))
 
+    @rewords_errors(output="path")
     def report(self, path: str | os.PathLike[str], vars: str | Sequence[str] | None = None) -> None:
         """Write one self-contained HTML page about the fit. `vars` are the estimates to show."""
         from aestan.output.report import write_report
 
         write_report(self._record, Path(path), self._path, vars, self._data)
 
+    @rewords_errors()
     def explain(self, data: DataSource = None) -> str:
         """What makes the model slow, and what would help. `data` if the fit cannot find its own."""
         from aestan.output.explanation import explanation
 
-        return explanation(self._record, self._path, self._data, data)
+        return reworded(explanation(self._record, self._path, self._data, data))
 
+    @rewords_errors(output="folder")
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the latent Stan program, the Keras model, and the draws as Stan CSV."""
         from aestan.output.export import write_export
@@ -207,7 +212,7 @@ class Fit:
             verdict=verdict_line(record),
             good=self.ok and not self.approximate,
             cautions=self.warnings,
-            notes=record.account.notes,
+            notes=list(map(reworded, record.account.notes)),
             facts=facts(record),
             shapes={name: values.shape[2:] for name, values in record.shown.items()},
             table=estimates.rows(shown, record.layout) if shown else None,
@@ -229,12 +234,13 @@ class Fit:
         return {stan: stats[own] for own, stan in STAN_STATS.items() if own in stats}
 
 
-def _fit_in(given: object) -> Fit | None:
-    """`CmdStanModel`'s results hold one."""
+def fit_in(given: object) -> Fit | None:
+    """The Fit itself, or the one that a result of `CmdStanModel` holds."""
     held = getattr(given, "aestan", given)
     return held if isinstance(held, Fit) else None
 
 
+@rewords_errors()
 def load(file: str | os.PathLike[str]) -> Fit:
     """Read a saved fit."""
     path = Path(file)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,15 @@ import numpy as np
 import orjson
 
 from aestan.common.arrays import Array
+from aestan.engines.cmdstan_model import draws_random_numbers
 from aestan.output.labels import one_line
 from aestan.output.summary import cautions, summary_text, verdict_line
 from aestan.sampling.plan import STAN_WARMUP
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Type
 from aestan.storage.record import Layout, Record
+
+Shapes = dict[str, list[int]]
 
 # ArviZ's names for the sampler's statistics, and Stan's.
 STAN_STATS = {
@@ -37,14 +40,19 @@ _LANDMARKS = re.compile(
 )
 
 
-def stan_csv_files(record: Record, program: Program, stem: str = "draws") -> dict[str, str]:
-    """The contents of `STEM_N.csv` and the JSON files beside it, by file name."""
+def stan_csv_files(
+    record: Record, program: Program, stem: str, chain_ids: Sequence[int], shapes: Shapes
+) -> dict[str, str]:
+    """The contents of `STEM_ID.csv` and the JSON files beside it, by file name."""
     columns = stan_columns(record, program)
     outcome = _outcome(record)
+    if shapes:
+        outcome["shapes"] = shapes
+    outcome["warnings"] += pooling_warnings(program, chain_ids)
     files = {}
-    for chain in range(record.settings.chains):
-        name, metric = f"{stem}_{chain + 1}", _metric(record, chain)
-        arguments = _arguments(record, chain, metric, f"{name}.csv")
+    for chain, chain_id in enumerate(chain_ids):
+        name, metric = f"{stem}_{chain_id}", _metric(record, chain)
+        arguments = _arguments(record, chain_id, metric, f"{name}.csv")
         table = np.stack([values[chain] for values in columns.values()], axis=1, dtype=float)
         lines = [
             *_comments(_header(record, arguments, outcome)),
@@ -58,6 +66,17 @@ def stan_csv_files(record: Record, program: Program, stem: str = "draws") -> dic
         if metric:
             files[f"{name}_metric.json"] = json.dumps(metric) + "\n"
     return files
+
+
+def pooling_warnings(program: Program, chain_ids: Sequence[int]) -> list[str]:
+    """Our front ends mix a job's own chain ids into its seed, which the transformed data take."""
+    is_usual = list(chain_ids) == list(range(1, len(chain_ids) + 1))
+    if is_usual or not draws_random_numbers(program, "transformed data"):
+        return []
+    return [
+        "The transformed data draw random numbers, and here those depend on the chains' ids. "
+        "Chains from separate calls must not be pooled: run them in one call."
+    ]
 
 
 def stan_columns(record: Record, program: Program) -> dict[str, Array]:
@@ -122,7 +141,7 @@ def _metric(record: Record, chain: int) -> dict[str, Any]:
     }
 
 
-def _arguments(record: Record, chain: int, metric: dict[str, Any], file: str) -> dict[str, Any]:
+def _arguments(record: Record, chain_id: int, metric: dict[str, Any], file: str) -> dict[str, Any]:
     """CmdStan's tree of arguments, as its JSON has it, less those that mean nothing here."""
     settings, plan = record.settings, record.plan
     # Stan's default stands for aestan's own tuning. CmdStanPy 1 refuses a file without warm-up.
@@ -146,7 +165,7 @@ def _arguments(record: Record, chain: int, metric: dict[str, Any], file: str) ->
     }
     return {
         "method": {"value": "sample", "sample": sample},
-        "id": chain + 1,
+        "id": chain_id,
         "random": {"seed": settings.seed},
         "output": {"file": file, "sig_figs": 17},
     }

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aestan.common.wording import reworded
 from aestan.output import estimates
 from aestan.output.labels import labelled, one_line
 from aestan.storage.groups import APPROXIMATE
@@ -39,7 +40,7 @@ def cautions(record: Record) -> list[str]:
         first = []
     approximate = [APPROXIMATE] * record.settings.approximate
     found = record.verdict.failures + record.verdict.warnings
-    return first + approximate + [labelled(text, record.layout) for text in found]
+    return [labelled(reworded(text), record.layout) for text in first + approximate + found]
 
 
 def facts(record: Record) -> dict[str, str]:
@@ -72,7 +73,7 @@ def facts(record: Record) -> dict[str, str]:
 def summary_text(record: Record, path: Path | None) -> str:
     rows = [(f"  {name:<13}", text) for name, text in facts(record).items()]
     rows += [(f"  {'File':<13}", str(path))] * bool(path)
-    rows += [("Note: ", note) for note in record.account.notes]
+    rows += [("Note: ", reworded(note)) for note in record.account.notes]
     return "\n".join([verdict_line(record), *(wrapped(lead, text) for lead, text in rows)])
 
 

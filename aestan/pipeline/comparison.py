@@ -13,6 +13,7 @@ from aestan.common.arrays import Array, at_most
 from aestan.common.errors import InputError
 from aestan.common.progress import Progress
 from aestan.common.settings import USUAL_DRAWS, Settings, kept_draws
+from aestan.common.wording import reworded, rewords_errors
 from aestan.diagnostics.agreement import Agreement, Tails, agreement_of_draws
 from aestan.diagnostics.check import Verdict, check
 from aestan.engines.base import Nuts
@@ -102,7 +103,7 @@ class Comparison:
                     "seconds": side.seconds,
                     "min_ess_bulk": side.verdict.ess_bulk,
                     "ess_per_second": _number(side.ess_per_second),
-                    "failures": side.verdict.failures,
+                    "failures": list(map(reworded, side.verdict.failures)),
                 }
                 for name, side in (("aestan", self._own), ("stan", self._plain))
             },
@@ -153,6 +154,7 @@ class Comparison:
         )
 
 
+@rewords_errors()
 def compare(
     model: FilePath, data: DataSource = None, *, stan_output: FilePath | None = None, **options: Any
 ) -> Comparison:

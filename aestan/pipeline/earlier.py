@@ -13,7 +13,7 @@ from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource, NamedValues
 from aestan.inputs.problem import read_program
 from aestan.learning.reuse import Earlier
-from aestan.output.result import Fit, load
+from aestan.output.result import Fit, fit_in, load
 from aestan.sampling.draws import nuts_steps
 from aestan.stan.program import Program
 from aestan.storage.netcdf import is_netcdf
@@ -23,11 +23,13 @@ FitSource = Fit | str | os.PathLike[str]
 
 
 def as_fit(given: FitSource, role: str) -> Fit:
-    if not isinstance(given, Fit | str | os.PathLike):
+    if held := fit_in(given):
+        return held
+    if not isinstance(given, str | os.PathLike):
         raise InputError(
             f"{role} must be a fit of aestan's or the path of one, not {type(given).__name__}."
         )
-    return given if isinstance(given, Fit) else load(given)
+    return load(given)
 
 
 def stored_program(record: Record, file: Path | None, must_exist: bool = False) -> Program:
@@ -129,6 +131,6 @@ def drawn_inits(inits: Any, chains: int) -> Any:
 
 
 def _is_fit(given: Any) -> bool:
-    return isinstance(given, Fit) or (
+    return fit_in(given) is not None or (
         isinstance(given, str | os.PathLike) and is_netcdf(Path(given))
     )

@@ -11,7 +11,7 @@ from aestan.common.settings import kept_draws, usual_cap, whole_number
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
 from aestan.inputs.problem import Problem, read_program
-from aestan.output.result import Fit
+from aestan.output.result import Fit, fit_in
 from aestan.pipeline.earlier import FitSource, stored_data, stored_program
 from aestan.pipeline.loading import built, opened
 from aestan.pipeline.outputs import check_room
@@ -43,7 +43,8 @@ def resume(
     `file` is a Fit or its file, which is updated. `model` and `data` are needed only if they have
     moved, or if the data was a mapping and the Fit is from a file.
     """
-    fit = file if isinstance(file, Fit) else None
+    fit = fit_in(file)
+    file = fit or file
     path = _own_file(file) if isinstance(file, Fit) else Path(file)
     path = path and output_path(path)
     with surroundings(path, scheduler, cores, inputs=()) as (_, client):
