@@ -1,5 +1,6 @@
 """An earlier fit as an input: for `like`, `inits`, `resume` and `generate_quantities`."""
 
+import numbers
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -118,6 +119,7 @@ def drawn_inits(inits: Any, chains: int) -> Any:
     sources = inits if isinstance(inits, list | tuple) else [inits]
     if not any(map(_is_fit, sources)):
         return inits
+    sources = [one for one in sources if not isinstance(one, numbers.Real)]  # a radius has no use
     if len(sources) > 1:
         raise InputError("--inits names a fit among others. Give it alone: it serves all chains.")
     fit = as_fit(sources[0], "inits")

@@ -8,7 +8,7 @@ brm_settings <- c(
 )
 
 aestan_brm <- function(formula, data, ...) {
-  need("brms", "install.packages(\"brms\")")
+  need(c("brms", "rstan"))
   arguments <- c(
     if (!missing(formula)) list(formula = formula),
     if (!missing(data)) list(data = data),
@@ -38,14 +38,11 @@ split_arguments <- function(arguments, envir) {
   check_names(arguments, "the arguments")
   about_model <- setdiff(names(formals(brms::brm)), brm_settings)
   settings <- without(arguments, about_model)
-  names(settings)[names(settings) == "inits"] <- "init"
-  settings$init <- init_by_name(settings[["init"]], envir)
   control <- settings[["control"]]
   check_names(control, "`control`")
-  list(
-    model = only(arguments, about_model),
-    settings = overridden(without(settings, "control"), as.list(control))
-  )
+  settings <- with_own_names(overridden(without(settings, "control"), as.list(control)))
+  if (is_text(settings[["inits"]])) settings$inits <- init_by_name(settings$inits, envir)
+  list(model = only(arguments, about_model), settings = settings)
 }
 
 data_name <- function(expression) substr(deparse(expression, nlines = 1), 1, 50)
@@ -73,12 +70,47 @@ fit_brms <- function(settings, describe) {
       return(announced(stored))
     }
   }
-  run <- run_aestan(list(code = fit$model), data, sampler_settings(fit, settings), "iter - warmup")
-  fit <- with_draws(fit, run, settings)
+  compress <- settings[["file_compress"]] %||% TRUE
+  if (!is.null(file)) check_storable(file, compress)
+  run <- run_brms_program(fit, data, settings)
+  fit <- keeping_draws(run, with_draws(fit, run, settings))
   if (!is.null(file)) {
-    fit <- brms_function("write_brmsfit")(fit, file, settings[["file_compress"]] %||% TRUE)
+    fit <- keeping_draws(run, brms_function("write_brmsfit")(fit, file, compress))
   }
   announced(fit, run$show_progress)
+}
+
+check_storable <- function(file, compress) {
+  check_writable(brms_function("check_brmsfit_file")(file), "file")
+  trial <- tempfile()
+  on.exit(unlink(trial))
+  tryCatch(saveRDS(NULL, trial, compress = compress), error = function(error) {
+    fail("`file_compress` is ", shown(compress), ". Give TRUE, FALSE, or a method of saveRDS().")
+  })
+}
+
+# brms's default back end, rstan, still takes syntax that Stan has since removed. brms writes some
+# for `sparse = TRUE`, and older fits and `stanvars` hold more.
+run_brms_program <- function(fit, data, settings) {
+  paths <- include_paths(settings[["stan_model_args"]])
+  own <- sampler_settings(fit, settings)
+  run <- function(code) {
+    run_aestan(list(code = code, include_paths = paths), data, own, "iter - warmup")
+  }
+  tryCatch(run(fit$model), aestan_error = function(error) {
+    is_refused <- grepl("^(Syntax|Semantic) error", conditionMessage(error))
+    run((if (is_refused) in_current_syntax(fit$model)) %||% stop(error))
+  })
+}
+
+# By rstan's copy of Stan's compiler. NULL if that refuses the program too.
+in_current_syntax <- function(code) {
+  compiler <- get0("stanc_ctx", asNamespace("rstan"))
+  flags <- as.array(c("auto-format", "canonicalize=deprecations"))
+  tryCatch(
+    compiler$call("stanc", "model", as.character(code), flags)$result,
+    error = function(error) NULL
+  )
 }
 
 without_draws <- function(fit, settings) {
@@ -97,8 +129,11 @@ without_draws <- function(fit, settings) {
 
 # The settings that update() carries over.
 lasting <- function(settings) {
-  once <- c("backend", "empty", "file", "file_refit", "fit", "like", "output", "seed")
-  if (is.object(settings[["init"]])) once <- c(once, "init")
+  once <- c(
+    "backend", "empty", "file", "file_refit", "fit", "like", "output", "output_basename",
+    "sample_file", "seed"
+  )
+  if (is.object(settings[["inits"]])) once <- c(once, "inits")
   if (isTRUE(settings[["chains"]] == 0)) once <- c(once, "chains")
   without(settings, c(once, ignored_settings))
 }
@@ -106,22 +141,25 @@ lasting <- function(settings) {
 iterations <- function(settings) {
   iter <- whole_number(settings[["iter"]] %||% getOption("brms.iter", 2000), "iter", 1)
   warmup <- whole_number(settings[["warmup"]] %||% floor(iter / 2), "warmup", 0)
-  if (warmup >= iter) {
+  if (warmup >= iter && is.null(settings[["draws"]])) {
     fail("`iter` counts the ", warmup, " iterations of `warmup` too. Give more than ", warmup, ".")
   }
   list(iter = iter, warmup = warmup)
 }
 
 sampler_settings <- function(fit, settings) {
-  if (any(c("var", "vars") %in% names(settings))) {
+  if (!is.null(settings[["var"]])) {
     fail("brms chooses the variables to keep. Use `save_pars`.")
+  }
+  if (isTRUE(settings[["fixed_param"]])) {
+    fail("aestan_brm() has no `fixed_param`. Leave it out, or use brms::brm().")
   }
   own <- without(settings, c(
     "algorithm", "backend", "empty", "file", "file_compress", "file_refit", "fit", "iter",
-    "rename", "silent"
+    "rename", "silent", "stan_model_args"
   ))
   counts <- iterations(settings)
-  if (any(c("draws", "iter_sampling") %in% names(settings))) {
+  if (!is.null(settings[["draws"]])) {
     if (!is.null(settings[["iter"]])) fail("`iter` and `draws` set the same thing. Keep one.")
   } else if (is.null(settings[["ess"]]) || !is.null(settings[["iter"]])) {
     own$draws <- counts$iter - counts$warmup

@@ -13,9 +13,15 @@ with_long_messages <- function(code) {
   code
 }
 
-need <- function(package, remedy) {
-  if (!requireNamespace(package, quietly = TRUE)) {
-    fail("This needs the R package ", package, ". Install it with ", remedy, ".")
+# Packages load on first use. One that is missing or broken must show before sampling.
+need <- function(packages, remedy = NULL) {
+  for (package in packages) {
+    tryCatch(loadNamespace(package), error = function(error) {
+      fail(
+        "This needs the R package ", package, ", which does not load: ", conditionMessage(error),
+        "\nInstall it with ", remedy %||% sprintf("install.packages(\"%s\")", package), "."
+      )
+    })
   }
 }
 
@@ -24,10 +30,24 @@ is_text <- function(value) is.character(value) && length(value) == 1 && !is.na(v
 is_number <- function(value) is.numeric(value) && length(value) == 1 && is.finite(value)
 
 whole_number <- function(value, name, least) {
-  if (!is_number(value) || value != round(value) || value < least) {
+  if (length(value) != 1 || !are_whole(value, least)) {
     fail("`", name, "` is ", shown(value), ". Give a whole number of at least ", least, ".")
   }
   value
+}
+
+are_whole <- function(values, least) {
+  is.numeric(values) && all(is.finite(values) & values == round(values) & values >= least)
+}
+
+# By a trial, so that no fit is lost for want of a place.
+check_writable <- function(file, name) {
+  trial <- tempfile(tmpdir = dirname(file))
+  on.exit(unlink(trial))
+  is_kept <- file.exists(file) && (dir.exists(file) || file.access(file, 2) != 0)
+  if (is_kept || !file.create(trial, showWarnings = FALSE)) {
+    fail("Cannot write ", file, ". Choose another `", name, "`.")
+  }
 }
 
 shown <- function(value) strtrim(deparse(value, nlines = 1), 60)

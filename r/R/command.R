@@ -19,7 +19,7 @@ find_command <- function() {
   }
   # Now, and not after a long fit.
   help <- run_command(command, c("export", "--help"))
-  if (!any(grepl("--only-draws", help$output, fixed = TRUE))) {
+  if (!any(grepl("--chain-ids", help$output, fixed = TRUE))) {
     fail(
       command, if (help$status == 0) " is older than this package." else " does not start.",
       " Run `pip install .` in the folder that this package came from.",
@@ -28,6 +28,11 @@ find_command <- function() {
   }
   command
 }
+
+repeatable_options <- c(
+  "chain_ids", "include_paths", "inits", "log_likelihood", "observed_data", "posterior_predictive",
+  "var"
+)
 
 # `--name=value` for each value, so that one that begins with a dash is no option.
 as_flags <- function(options) {
@@ -39,6 +44,10 @@ as_flags <- function(options) {
         "`", name, "` is ", shown(value), ". It is no argument of this function, ",
         "and aestan's own options take numbers, text, TRUE or FALSE."
       )
+    }
+    # The command would take the last, in silence.
+    if (length(value) > 1 && !name %in% repeatable_options) {
+      fail("`", name, "` is ", shown(value), ". Give one value.")
     }
     if (is.logical(value)) {
       return(paste0(if (value) "--" else "--no-", flag))

@@ -1,6 +1,22 @@
 # Each form of `init` that rstan, cmdstanr and brms take, as values of `--inits`.
 
-as_inits <- function(init, chains, folder) {
+# rstan's `init_r` is the radius for whatever `init` leaves out.
+with_radius <- function(inits, radius) {
+  if (is.null(radius)) {
+    return(inits)
+  }
+  if (!is_number(radius) || radius < 0) {
+    fail("`init_r` is ", shown(radius), ". Give a radius of 0 or more.")
+  }
+  if (is.numeric(inits) && inits != 0) {
+    fail("`init` and `init_r` set the same thing. Keep one.")
+  }
+  if (is.character(inits)) c(inits, sprintf("%.17g", radius)) else inits %||% radius
+}
+
+# A function gets each of the `ids` as its `chain_id`.
+as_inits <- function(init, ids, folder) {
+  chains <- length(ids)
   if (is.null(init) || identical(init, "random")) {
     return(NULL)
   }
@@ -17,7 +33,7 @@ as_inits <- function(init, chains, folder) {
     init <- some_draws(if (inherits(init, "draws")) init else init$draws(), chains)
   } else if (is.function(init)) {
     make <- init
-    init <- lapply(seq_len(chains), function(chain) {
+    init <- lapply(ids, function(chain) {
       if ("chain_id" %in% names(formals(make))) make(chain_id = chain) else make()
     })
   }

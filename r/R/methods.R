@@ -1,7 +1,7 @@
 # Where a brmsfit by aestan differs from brms's own: it refits with aestan, and repeats its verdict.
 
 update.aestan_brmsfit <- function(object, formula., newdata = NULL, recompile = NULL, ...) {
-  need("brms", "install.packages(\"brms\")")
+  need(c("brms", "rstan"))
   changes <- list(formula. = if (!missing(formula.)) formula., newdata = newdata, recompile = TRUE)
   name <- if (!is.null(newdata)) data_name(substitute(newdata))
   by_brms <- function(arguments) {
@@ -15,13 +15,34 @@ update.aestan_brmsfit <- function(object, formula., newdata = NULL, recompile = 
     return(by_brms(list(...)))
   }
   arguments <- split_arguments(list(...), parent.frame())
-  earlier <- attr(object, "aestan")$settings
-  if ("iter" %in% names(arguments$settings)) {
-    earlier <- without(earlier, c("warmup", "draws", "iter_sampling"))
+  settings <- carried_over(attr(object, "aestan")$settings, arguments$settings)
+  if (!is.null(settings[["ess"]]) && will_be_combined(parent.frame())) {
+    fail(
+      "With `ess` the fits get different numbers of draws, which brm_multiple() cannot combine. ",
+      "Give `ess = NULL` and `iter`, or `combine = FALSE`."
+    )
   }
-  fit_brms(overridden(earlier, arguments$settings), function() {
-    by_brms(c(arguments$model, empty = TRUE))
-  })
+  fit_brms(settings, function() by_brms(c(arguments$model, empty = TRUE)))
+}
+
+# A new setting replaces the earlier ones that said the same in other words.
+carried_over <- function(earlier, new) {
+  rivals <- list(
+    iter = c("draws", "warmup"), draws = "iter", chain_id = "chain_ids", chain_ids = "chain_id",
+    inits = if (is.numeric(new[["inits"]])) "init_r",
+    init_r = if (is.numeric(earlier[["inits"]])) "inits"
+  )
+  given <- names(Filter(Negate(is.null), new))
+  overridden(without(with_own_names(earlier), unlist(only(rivals, given))), new)
+}
+
+# brm_multiple() calls update() from a function that is defined within it, on any worker.
+will_be_combined <- function(caller) {
+  if (!identical(topenv(caller), asNamespace("brms"))) {
+    return(FALSE)
+  }
+  outer <- parent.env(caller)
+  isTRUE(get0("combine", outer, inherits = FALSE)) && length(outer$data) > 1
 }
 
 summary.aestan_brmsfit <- function(object, ...) {

@@ -1,94 +1,110 @@
 # One run of the command, from R's values to Stan CSV files and a verdict.
 
-# What rstan and cmdstanr take, and aestan has no use for.
-ignored_settings <- c(
-  "adapt_engaged", "adapt_gamma", "adapt_init_buffer", "adapt_kappa", "adapt_t0",
-  "adapt_term_buffer", "adapt_window", "chain_id", "chain_ids", "diagnostic_file", "diagnostics",
-  "future", "init_buffer", "int_time", "inv_metric", "metric", "metric_file", "opencl",
-  "opencl_ids", "open_progress", "output_basename", "sample_file", "save_cmdstan_config",
-  "save_latent_dynamics", "save_metric", "save_warmup", "show_exceptions", "sig_figs",
-  "stan_model_args", "step_size", "stepsize", "stepsize_jitter", "term_buffer", "verbose", "window"
+# The settings that this package acts on, and does not pass on as they are.
+handled_settings <- c(
+  "chain_id", "chain_ids", "init_r", "output_basename", "output_dir", "quiet", "refresh",
+  "sample_file", "show_messages"
 )
 
-# Their names for aestan's options.
-option_synonyms <- c(
-  init = "inits", init_r = "inits", iter_sampling = "draws", iter_warmup = "warmup",
-  max_treedepth = "max_depth", parallel_chains = "cores", vars = "var"
-)
+draws_were_saved <- c(passed = 0, failed = 3)
 
-as_options <- function(settings) {
-  check_names(settings, "the arguments")
-  settings <- Filter(Negate(is.null), settings)
-  is_set <- function(value) length(value) > 0 && !isFALSE(value)
-  ignored <- names(Filter(is_set, only(settings, ignored_settings)))
-  if (length(ignored) && !is_quiet(settings)) {
-    message("aestan has no use for ", paste0("`", ignored, "`", collapse = ", "), ".")
-  }
-  options <- without(settings, ignored_settings)
-  given <- names(options)
-  has_synonym <- given %in% names(option_synonyms)
-  names(options)[has_synonym] <- option_synonyms[given[has_synonym]]
-  if (twice <- anyDuplicated(names(options))) {
-    same <- given[names(options) == names(options)[twice]]
-    fail(paste0("`", same, "`", collapse = " and "), " set the same thing. Keep one.")
-  }
-  options
-}
-
-is_quiet <- function(settings) isTRUE(settings[["quiet"]]) || isFALSE(settings[["show_messages"]])
-
-# `program` is a list with `code` or `file`. `draws_name` is the caller's word for `--draws`.
+# `program` is a list with `code` or `file`, and perhaps `include_paths`. `draws_name` is the
+# caller's word for `--draws`.
 run_aestan <- function(program, data, settings, draws_name) {
-  options <- with_defaults(as_options(settings))
+  need(c("data.table", "jsonlite", "processx"))
+  options <- as_options(settings)
+  ids <- options$chain_ids
   command <- find_command()
   folder <- new_folder(options[["output_dir"]])
-  model <- program$file %||% write_text(program$code, file.path(folder, "model.stan"))
+  copies <- named_csv_files(options, folder)
+  model <- program[["file"]] %||% write_text(program$code, file.path(folder, "model.stan"))
   if (!is.null(data) && !is_text(data)) {
     data <- write_values(data, file.path(folder, "data.json"), "`data`")
   }
-  options$inits <- as_inits(options[["inits"]], options$chains, folder)
+  # Code has no folder of its own, so its includes are found from the working one, as in rstan.
+  has_includes <- any(grepl("#include", program[["code"]], fixed = TRUE))
+  paths <- c(options[["include_paths"]], program$include_paths, if (has_includes) getwd())
+  options$include_paths <- path.expand(as.character(paths))
+  # rstan gives a function for `init` the ids, and cmdstanr their places.
+  init_ids <- if (is.null(options[["chain_id"]])) seq_along(ids) else ids
+  options$inits <- with_radius(as_inits(options[["inits"]], init_ids, folder), options[["init_r"]])
   options$like <- file_of(options[["like"]], "like")
   options$output <- file_of(options[["output"]] %||% file.path(folder, "fit.nc"), "output")
-  flags <- as_flags(without(options, c("output_dir", "quiet", "refresh", "show_messages")))
+  flags <- as_flags(without(options, handled_settings))
 
   show_progress <- !is_quiet(options) && !isTRUE(options[["refresh"]] <= 0)
   files <- path.expand(c(model, data))
   fitted <- run_command(command, c("fit", flags, "--", files), show_progress)
   if (!fitted$status %in% draws_were_saved) {
-    fail(in_r_terms(complaint(fitted), draws_name), status = fitted$status)
+    text <- gsub(file.path(folder, "data.json"), "`data`", complaint(fitted), fixed = TRUE)
+    fail(rescued(in_r_terms(text, draws_name), folder), status = fitted$status)
   }
-  file <- normalizePath(options$output, mustWork = FALSE)
-  flags <- as_flags(list(only_draws = TRUE, output = folder))
-  exported <- run_command(command, c("export", flags, "--", file))
-  if (exported$status != 0) {
-    fail(complaint(exported), "\nThe fit is in ", file, ".", status = exported$status)
-  }
-  configuration <- jsonlite::read_json(file.path(folder, "draws_1_config.json"), TRUE)
-  list(
-    csv_files = file.path(folder, sprintf("draws_%d.csv", seq_len(options$chains))),
-    configuration = configuration,
-    verdict = new_verdict(configuration$aestan, file, draws_name),
+  run <- list(
+    folder = folder,
+    file = normalizePath(options$output, mustWork = FALSE),
+    chain_ids = ids,
+    csv_files = file.path(folder, sprintf("draws_%d.csv", ids)),
+    copies = copies,
     show_progress = show_progress
   )
+  keeping_draws(run, exported(run, command, draws_name))
 }
 
-draws_were_saved <- c(passed = 0, failed = 3)
+exported <- function(run, command, draws_name) {
+  flags <- as_flags(list(only_draws = TRUE, output = run$folder, chain_ids = run$chain_ids))
+  result <- run_command(command, c("export", flags, "--", run$file))
+  if (result$status != 0) {
+    fail(complaint(result), status = result$status)
+  }
+  if (length(run$copies) && !all(file.copy(run$csv_files, run$copies, overwrite = TRUE))) {
+    fail("Cannot write ", run$copies[1], " and the other chains' files.")
+  }
+  run$configuration <- jsonlite::read_json(sub("[.]csv$", "_config.json", run$csv_files[1]), TRUE)
+  run$verdict <- new_verdict(run$configuration$aestan, run$file, draws_name)
+  run
+}
 
-with_defaults <- function(options) {
-  options$chains <- whole_number(options[["chains"]] %||% 4, "chains", 1)
-  seed <- options[["seed"]]
-  if (is.null(seed) || is.atomic(seed) && identical(is.na(seed), TRUE)) {
-    options$seed <- sample.int(.Machine$integer.max, 1) # so that set.seed() repeats a fit
+# For all that comes after sampling: an error says where the draws are.
+keeping_draws <- function(run, code) {
+  tryCatch(code, error = function(error) {
+    text <- paste0(conditionMessage(error), "\nThe draws are saved in ", run$file, ".")
+    fail(rescued(text, run$folder), status = error[["status"]] %||% NA_integer_)
+  })
+}
+
+# An error ends a script, and R then deletes its temporary folder. So a run that saved anything
+# moves out of it, and the message names its new place.
+rescued <- function(message, folder) {
+  place <- file.path(dirname(dirname(folder)), basename(folder))
+  is_temporary <- dirname(folder) == normalizePath(tempdir(), "/")
+  if (is_temporary && length(list.files(folder, "^fit[.]nc([.]partial)?$"))) {
+    Sys.chmod(folder, "700") # as private as it was
+    if (suppressWarnings(file.rename(folder, place))) {
+      return(gsub(folder, place, message, fixed = TRUE))
+    }
   }
-  # R's interfaces count chains at once, and the command counts cores.
-  threads <- whole_number(options[["threads_per_chain"]] %||% 1, "threads_per_chain", 1)
-  cores <- options[["cores"]] %||% getOption("mc.cores")
-  if (!is.null(cores)) {
-    options$cores <- whole_number(cores, "cores", 1) * threads
+  message
+}
+
+# The files that cmdstanr's `output_basename` or rstan's `sample_file` asks for, named as there.
+named_csv_files <- function(options, folder) {
+  name <- intersect(c("output_basename", "sample_file"), names(options))[1]
+  if (is.na(name) || identical(options[[name]], NA)) {
+    return(NULL)
   }
-  # `auto` would compile C++ for everyone who has CmdStan.
-  options$engine <- options[["engine"]] %||% "embedded"
-  options
+  if (!is_text(given <- options[[name]])) {
+    fail("`", name, "` is ", shown(given), ". Give the name of a file.")
+  }
+  files <- if (name == "output_basename") {
+    parent <- if (is.null(options[["output_dir"]])) folder else dirname(folder)
+    file.path(parent, sprintf("%s-%d.csv", given, options$chain_ids))
+  } else if (options$chains > 1) {
+    sprintf("%s_%d.csv", sub("[.]csv$", "", given), seq_len(options$chains))
+  } else {
+    given
+  }
+  for (file in files) check_writable(file, name)
+  files
 }
 
 new_folder <- function(parent) {

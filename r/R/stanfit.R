@@ -11,7 +11,7 @@ read_stanfit <- function(run, code, excluded, counts) {
   )
   arguments <- lapply(seq_len(chains), function(chain) {
     c(counts, list(
-      chain_id = chain, thin = sample$thin, seed = run$configuration$random$seed,
+      chain_id = run$chain_ids[chain], thin = sample$thin, seed = run$configuration$random$seed,
       method = "sampling", algorithm = "NUTS", sampler_t = "NUTS(diag_e)", save_warmup = FALSE,
       control = control
     ))
@@ -22,12 +22,17 @@ read_stanfit <- function(run, code, excluded, counts) {
   }, run$csv_files, arguments, USE.NAMES = FALSE)
 
   columns <- names(samples[[1]])
-  dims <- variable_dims(columns)
+  # rstan cuts a draw into variables by their shapes. So it needs those that brms leaves out, and
+  # those of size 0, which have no column.
+  dims <- lapply(c(run$configuration$aestan$shapes, list(lp__ = NULL)), as.integer)
+  is_held <- names(dims) %in% sub("\\[.*", "", columns) | vapply(dims, prod, 0) == 0
+  kept_dims <- without(dims[is_held], excluded)
   sim <- c(counts, list(
     samples = samples, thin = sample$thin, chains = chains,
     n_save = rep(kept, chains), warmup2 = rep(0, chains),
     permutation = replicate(chains, sample.int(kept), simplify = FALSE),
-    pars_oi = names(dims), dims_oi = dims, fnames_oi = columns, n_flatnames = length(columns)
+    pars_oi = names(kept_dims), dims_oi = kept_dims,
+    fnames_oi = columns, n_flatnames = length(columns)
   ))
   model <- new_rstan("stanmodel", model_name = "aestan", model_code = as.character(code))
   new_rstan(
@@ -74,12 +79,4 @@ as_chain <- function(columns) {
     mean_lp__ = mean(columns$lp__),
     adaptation_info = sprintf("# Step size = %g\n", mean(columns$stepsize__))
   )
-}
-
-# A variable's last column has its largest indices.
-variable_dims <- function(columns) {
-  variables <- sub("\\[.*", "", columns)
-  is_last <- !duplicated(variables, fromLast = TRUE)
-  indices <- gsub("^[^[]*\\[?|\\]$", "", columns[is_last])
-  stats::setNames(lapply(strsplit(indices, ",", fixed = TRUE), as.integer), variables[is_last])
 }

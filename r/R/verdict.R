@@ -71,20 +71,27 @@ with_verdicts_of_refits <- function(code) {
 # The command's advice, with R's arguments for its options. Other commands stay as they are.
 in_r_terms <- function(text, draws_name) {
   choices <- "auto|cmdstan|embedded|stan|full|latent|paper|ae-hmc|linear|pca|tanh"
-  flag <- sprintf("(?<![^\\s`'(])--[a-z][a-z-]*( (\\d+(\\.\\d+)?|%s)\\b)?", choices)
+  flag <- sprintf("(?<![^\\s`'(])--[a-z][a-z-]*(\\s+(\\d+(\\.\\d+)?|%s)\\b)?", choices)
   own_names <- c(draws = draws_name, inits = "init", max_depth = "max_treedepth", var = "vars")
-  replaced(text, paste0("`aestan [^`]*`|`", flag, "`|", flag), function(found) {
-    words <- strsplit(sub("^aestan resume --draws", "--draws", gsub("`", "", found)), " ")[[1]]
-    if (words[1] == "aestan") {
-      return(found)
-    }
+  as_argument <- function(found) {
+    words <- strsplit(gsub("`", "", found), "\\s+")[[1]]
     name <- gsub("-", "_", substring(words[1], 3), fixed = TRUE)
     name <- if (name %in% names(own_names)) own_names[[name]] else name
+    if (startsWith(name, "no_")) {
+      return(sprintf("`%s = FALSE`", substring(name, 4)))
+    }
     if (length(words) == 1) {
       return(sprintf("`%s`", sub(" - warmup", "", name, fixed = TRUE)))
     }
     value <- if (grepl("^[a-z]", words[2])) dQuote(words[2], FALSE) else words[2]
     sprintf("`%s = %s`", name, value)
+  }
+  replaced(text, paste0("`aestan\\s[^`]*`|`", flag, "`|", flag), function(found) {
+    if (grepl("^`aestan\\s+resume\\s+--", found)) {
+      flags <- regmatches(found, gregexpr(flag, found, perl = TRUE))[[1]]
+      return(paste(vapply(flags, as_argument, ""), collapse = " and "))
+    }
+    if (startsWith(found, "`aestan")) found else as_argument(found)
   })
 }
 

@@ -28,7 +28,7 @@ awkward_folder <- function(envir = parent.frame()) {
 local_command <- function(script, envir = parent.frame()) {
   skip_on_os("windows")
   path <- file.path(awkward_folder(envir), "aestan")
-  writeLines(c("#!/bin/sh", "[ \"$2\" = --help ] && echo --only-draws && exit", script), path)
+  writeLines(c("#!/bin/sh", "[ \"$2\" = --help ] && echo --chain-ids && exit", script), path)
   Sys.chmod(path, "755")
   withr::local_envvar(AESTAN_COMMAND = path, .local_envir = envir)
   path

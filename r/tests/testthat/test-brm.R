@@ -73,6 +73,9 @@ test_that("brm()'s settings reach the command", {
   expect_error(flags_of(iter = 100, warmup = 100), "`iter` counts")
   expect_error(flags_of(algorithm = "meanfield"), "no `algorithm`")
   expect_error(flags_of(vars = "b"), "`save_pars`")
+  expect_flags(flags_of(stan_model_args = list(isystem = "lib")), "--include-paths=lib")
+  expect_error(flags_of(stan_model_args = list(includes = "a.hpp")), "C\\+\\+ of `includes`")
+  expect_error(flags_of(file = tempfile(), file_compress = "zip"), "`file_compress`")
 })
 
 test_that("update() keeps the settings, and starts from an empty fit too", {
@@ -82,7 +85,54 @@ test_that("update() keeps the settings, and starts from an empty fit too", {
   empty <- aestan_brm(y ~ x, cases, chains = 0, iter = 300, warmup = 200)
   expect_flags(update(empty), c("--draws=100", "--warmup=200", "--chains=4"))
   expect_flags(update(empty, iter = 600), "--draws=300", "--warmup")
+  expect_flags(update(empty, draws = 300), c("--draws=300", "--warmup=200"))
+  expect_flags(update(empty, iter_sampling = 30, iter_warmup = 2500), "--warmup=2500")
   expect_flags(aestan_brm(fit = brms::brm(y ~ x, cases, empty = TRUE), iter = 10), "--draws=5")
+})
+
+test_that("brm_multiple() refuses `ess` before it samples, unless the fits stay apart", {
+  local_command("exit 1")
+  empty <- aestan_brm(y ~ x, cases, chains = 0, ess = 500)
+  multiple <- function(...) {
+    brms::brm_multiple(data = list(cases, cases), fit = empty, silent = 2, ...)
+  }
+  suppressWarnings({ # of future, about the fits that it cancels
+    expect_error(multiple(), "cannot combine", class = "aestan_error")
+    expect_error(multiple(combine = FALSE), "status 1")
+    expect_error(multiple(ess = NULL), "status 1")
+  })
+})
+
+test_that("rstan learns the shapes of variables that are left out, or have no values", {
+  empty <- "matrix[0, 3] none; array[2] vector[0] hollow;"
+  extra <- brms::stanvar(scode = empty, block = "parameters")
+  own <- unjudged(aestan_brm(
+    y | mi() ~ x + (x | group), cases,
+    stanvars = extra, save_pars = brms::save_pars(all = TRUE), iter = 20, chains = 1, rename = FALSE
+  ))$fit
+  # As rstan's own fit has them.
+  dims <- list(
+    Ymi = 0, b = 1, Intercept = integer(), sigma = integer(), sd_1 = 2, z_1 = c(2, 6),
+    L_1 = c(2, 2), none = c(0, 3), hollow = c(2, 0), r_1 = c(6, 2), r_1_1 = 6, r_1_2 = 6,
+    lprior = integer(), b_Intercept = integer(), Cor_1 = c(2, 2), cor_1 = 1, lp__ = integer()
+  )
+  expect_equal(own@par_dims, dims)
+  expect_equal(own@model_pars, names(dims))
+  expect_equal(own@sim$dims_oi, without(dims, c("r_1", "Cor_1")))
+})
+
+test_that("the syntax that only rstan still takes is sampled", {
+  old <- brms::stanvar(scode = "real twice[1]; twice[1] <- 2 * fabs(b[1]);", block = "genquant")
+  fixed <- brms::prior(constant(1), class = sigma)
+  sparse <- unjudged(aestan_brm(
+    brms::bf(y ~ 0 + x, sparse = TRUE), cases,
+    prior = fixed, stanvars = old, chains = 2, seed = seed
+  ))
+  slope <- draws_of(sparse, "b_x")
+  expect_true(matches(slope, sum(cases$x * cases$y) / sum(cases$x^2), 1 / sqrt(sum(cases$x^2))))
+  expect_equal(draws_of(sparse, "twice[1]"), 2 * abs(slope))
+  wrong <- brms::stanvar(scode = "real z = absent;", block = "genquant")
+  expect_error(aestan_brm(y ~ x, cases, stanvars = wrong, silent = 2), "absent")
 })
 
 test_that("a stored fit is reused until its data change", {

@@ -37,6 +37,31 @@ test_that("set.seed() sets the seed", {
   expect_false(drawn(1) == drawn(2))
 })
 
+test_that("chain ids and seeds for each chain all count towards the seed", {
+  seed_of <- function(...) grep("^--seed=", arguments_of(run(chains = 2, ...)), value = TRUE)
+  expect_equal(seed_of(seed = 5, chain_ids = 1:2), "--seed=5")
+  expect_equal(seed_of(seed = "5", chain_id = 3), seed_of(seed = 5, chain_ids = 3:4))
+  seeds <- c(seed_of(seed = 5, chain_id = 3), seed_of(seed = 4:5), seed_of(seed = c(6, 5)))
+  expect_length(unique(c("--seed=5", seeds)), 4)
+})
+
+test_that("init_r is the radius for what init leaves out", {
+  expect_flags(run(init = "random", init_r = 0.5), "--inits=0.5")
+  expect_flags(run(init = "a.json", init_r = 0.5), c("--inits=a.json", "--inits=0.5"))
+  expect_equal(grep("^--inits", arguments_of(run(init = 0, init_r = 1)), value = TRUE), "--inits=0")
+})
+
+test_that("a run that stops keeps its checkpoint beyond the session", {
+  local_command(c(
+    "for word; do case $word in --output=*) file=${word#*=}.partial;; esac; done",
+    ": > \"$file\"; echo \"Error: Saved in $file\" >&2; exit 1"
+  ))
+  file <- sub("Saved in ", "", conditionMessage(expect_error(run(), "Saved in")))
+  expect_true(file.exists(file))
+  expect_false(startsWith(file, normalizePath(tempdir())))
+  if (startsWith(basename(dirname(file)), "aestan-")) unlink(dirname(file), recursive = TRUE)
+})
+
 test_that("bad arguments are refused by name", {
   local_command("exit 1")
   expect_error(run(chains = 1.5), "`chains` is 1.5")
@@ -46,6 +71,12 @@ test_that("bad arguments are refused by name", {
   expect_error(run(output_dir = tempfile()), "folder that exists")
   expect_error(run(like = 3), "`like` must be a path, or a fit")
   expect_error(run(3), "needs a name")
+  expect_error(run(thin = 1:2), "`thin` is 1:2. Give one value")
+  expect_error(run(chain_ids = c(1, 1, 2, 3)), "`chain_ids` is")
+  expect_error(run(seed = 1:2), "`seed` is 1:2")
+  expect_error(run(sample_file = file.path(tempfile(), "a.csv")), "another `sample_file`")
+  expect_error(need("absent.package"), "absent.package, which does not load")
+  expect_message(expect_error(run(adapt_engaged = FALSE)), "no use for `adapt_engaged`")
 })
 
 test_that("progress shows while the command runs, and its error arrives whole", {
@@ -89,6 +120,8 @@ test_that("advice names R's arguments, and leaves paths and other commands alone
     "Try --adapt-delta 0.95, or --max-depth." = "Try `adapt_delta = 0.95`, or `max_treedepth`.",
     "Add draws with `aestan resume --draws`." = "Add draws with `iter`.",
     "Use `aestan resume --draws 4000`." = "Use `iter - warmup = 4000`.",
+    "Use `aestan resume --ess 9\n  --draws 4000`." = "Use `ess = 9` and `iter - warmup = 4000`.",
+    "--no-volume-correction, --engine\n  auto" = "`volume_correction = FALSE`, `engine = \"auto\"`",
     "See a--b and `aestan report --var b`." = "See a--b and `aestan report --var b`."
   )
   expect_equal(in_r_terms(names(advice), "iter - warmup"), unname(advice))
