@@ -1,7 +1,7 @@
 # The arguments of rstan, cmdstanr and brms as aestan's options.
 
-# These tune Stan's sampler, choose hardware, or ask for diagnostics that aestan does not write. None
-# of them changes the posterior.
+# These tune Stan's sampler, choose hardware, or ask for diagnostics that aestan does not write.
+# None of them changes the posterior.
 ignored_settings <- c(
   "adapt_engaged", "adapt_gamma", "adapt_init_buffer", "adapt_kappa", "adapt_t0",
   "adapt_term_buffer", "adapt_window", "diagnostic_file", "diagnostics", "future", "init_buffer",

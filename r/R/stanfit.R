@@ -16,17 +16,17 @@ read_stanfit <- function(run, code, excluded, counts) {
       control = control
     ))
   })
+  # rstan cuts a draw into variables by their shapes. So it needs those that brms leaves out, and
+  # those of size 0, which have no column.
+  dims <- lapply(c(run$configuration$aestan$shapes, list(lp__ = NULL)), as.integer)
+  sizes <- vapply(dims, prod, 0)
   samples <- Map(function(file, own) {
-    chain <- as_chain(read_columns(file, kept, excluded))
+    chain <- as_chain(read_columns(file, kept, excluded), without(sizes, "lp__"))
     structure(chain, args = own, elapsed_time = unlist(run$configuration$aestan$seconds))
   }, run$csv_files, arguments, USE.NAMES = FALSE)
 
   columns <- names(samples[[1]])
-  # rstan cuts a draw into variables by their shapes. So it needs those that brms leaves out, and
-  # those of size 0, which have no column.
-  dims <- lapply(c(run$configuration$aestan$shapes, list(lp__ = NULL)), as.integer)
-  is_held <- names(dims) %in% sub("\\[.*", "", columns) | vapply(dims, prod, 0) == 0
-  kept_dims <- without(dims[is_held], excluded)
+  kept_dims <- without(dims[names(dims) %in% variables_of(columns) | sizes == 0], excluded)
   sim <- c(counts, list(
     samples = samples, thin = sample$thin, chains = chains,
     n_save = rep(kept, chains), warmup2 = rep(0, chains),
@@ -69,13 +69,18 @@ lines_before_draws <- function(file) {
   lines
 }
 
-as_chain <- function(columns) {
+variables_of <- function(columns) sub("\\[.*", "", columns)
+
+as_chain <- function(columns, sizes) {
   is_statistic <- endsWith(names(columns), "__")
   values <- columns[!is_statistic]
+  # rstan keeps a mean for each value of every variable.
+  means <- rep(NA_real_, sum(sizes))
+  means[rep(names(sizes), sizes) %in% variables_of(names(values))] <- vapply(values, mean, 0)
   structure(
     c(values, columns["lp__"]),
     sampler_params = without(columns[is_statistic], "lp__"),
-    mean_pars = vapply(values, mean, 0, USE.NAMES = FALSE),
+    mean_pars = means,
     mean_lp__ = mean(columns$lp__),
     adaptation_info = sprintf("# Step size = %g\n", mean(columns$stepsize__))
   )

@@ -30,12 +30,16 @@ aestan_brm(formula, data, ...)
       quicker, and the fit still prints brms's default.}
     \item{\code{cores}}{By default \code{getOption("mc.cores")}, or else all. The draws do not depend
       on it.}
-    \item{\code{init}}{As in \code{\link{aestan_sample}}, or the name of a function.}
+    \item{\code{init}}{As in \code{\link{aestan_sample}}, or the name of a function.
+      \code{init_r} is the radius for whatever it leaves out.}
+    \item{\code{chain_id}, \code{sample_file}}{As in rstan.}
+    \item{\code{stan_model_args}}{Include paths are used, and external C++ is refused. The others
+      have no effect.}
     \item{\code{control}}{\code{adapt_delta} and \code{max_treedepth} are used. A message names
       other settings of Stan's, which are not.}
     \item{\code{fit}}{Samples the model of this \code{brmsfit} again, whichever sampler made it.}
     \item{\code{algorithm}}{Only \code{"sampling"}.}
-    \item{\code{backend}, \code{future}, \code{opencl}, \code{stan_model_args}}{Have no effect.}
+    \item{\code{backend}, \code{future}, \code{opencl}}{Have no effect.}
   }
 }
 \section{Refitting}{
@@ -43,7 +47,7 @@ aestan_brm(formula, data, ...)
   \code{output} and \code{like}. With a \code{backend}, it gives brms's own fit instead.
   \code{kfold} and \code{loo(reloo = TRUE)} refit with aestan, and warn if a refit was doubtful. So
   does \code{brm_multiple(data = , fit = aestan_brm(..., chains = 0))}, but brms itself refits the
-  result of that.
+  result of that. It takes \code{ess} only with \code{combine = FALSE}.
 
   \code{loo(moment_match = TRUE)} and \code{bridge_sampler} need the density in R, so brms compiles
   it with rstan. Fit with \code{save_pars = save_pars(all = TRUE)}, and call

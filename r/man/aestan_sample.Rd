@@ -9,16 +9,20 @@
 aestan_sample(model, data = NULL, ..., seed = NULL, init = NULL, chains = 4,
               parallel_chains = NULL, iter_warmup = NULL, iter_sampling = NULL,
               thin = NULL, adapt_delta = NULL, max_treedepth = NULL,
-              fixed_param = FALSE, output_dir = NULL, refresh = NULL,
-              show_messages = TRUE)
+              fixed_param = FALSE, output_dir = getOption("cmdstanr_output_dir"),
+              refresh = NULL, show_messages = TRUE)
 }
 \arguments{
-  \item{model}{The path of a Stan file, its code, or a \code{CmdStanModel}, compiled or not.}
+  \item{model}{The path of a Stan file, its code, or a \code{CmdStanModel}, compiled or not.
+    Its \code{include_paths} are used, and a \code{user_header} is refused.}
   \item{data}{A named list, a data frame, or the path of a JSON, R dump or \file{.npz} file.
-    Factors, logicals, tables, data frames and lists become numbers and arrays. Tuples need a file.}
-  \item{...}{The command's own options: see \link{aestan-package}. A message names other arguments
-    of \code{$sample()}, which have no use here.}
-  \item{seed}{By default it is drawn from R's generator, so \code{set.seed} repeats a fit.}
+    Logicals, tables, data frames and lists become numbers and arrays. A factor gives its codes to
+    an \code{int}, and is refused for a real. Text and dates are refused. Tuples need a file.}
+  \item{...}{The command's own options: see \link{aestan-package}. \code{chain_ids} and
+    \code{output_basename} work as in \code{$sample()}. A message names its other arguments, which
+    have no use here and cannot change the posterior.}
+  \item{seed}{By default it is drawn from R's generator, so \code{set.seed} repeats a fit.
+    One for each chain, or \code{chain_ids}, are mixed into one seed.}
   \item{init}{A radius; a list with one named list for each chain; a function, perhaps of
     \code{chain_id}, that returns one; one file, or one for each chain; a cmdstanr fit or
     \code{draws} to pick from; or a fit by aestan, to start from its last draws.}
@@ -27,7 +31,7 @@ aestan_sample(model, data = NULL, ..., seed = NULL, init = NULL, chains = 4,
   \item{iter_warmup}{Iterations of Stan's warm-up. Without it aestan tunes the sampler itself, which
     is quicker.}
   \item{iter_sampling}{Draws per chain: 1000 by default. With \code{ess}, the most.}
-  \item{fixed_param}{Only for a program without parameters, which does not need it.}
+  \item{fixed_param}{Holds each chain's parameters at their initial values.}
   \item{output_dir}{A folder in which each run gets one of its own, with its data, the CSV files
     and \file{fit.nc}. By default they go when R ends.}
   \item{refresh, show_messages}{\code{0} or \code{FALSE} hides the progress. Warnings stay.}

@@ -23,5 +23,6 @@
   \preformatted{tryCatch(aestan_brm(...), aestan_failure = function(w) stop(conditionMessage(w)))}
 
   A run without draws is an error of class \code{aestan_error}. Its \code{status} is the command's,
-  if that ran: 2 for bad input.
+  if that ran: 2 for bad input. An error after sampling names the file that holds the draws, which
+  outlasts the R session.
 }

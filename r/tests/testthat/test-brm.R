@@ -119,6 +119,30 @@ test_that("rstan learns the shapes of variables that are left out, or have no va
   expect_equal(own@par_dims, dims)
   expect_equal(own@model_pars, names(dims))
   expect_equal(own@sim$dims_oi, without(dims, c("r_1", "Cor_1")))
+  expect_equal(rstan::get_posterior_mean(own)["cor_1[1]", 1], mean(as.matrix(own, "cor_1")))
+})
+
+test_that("draws of every constraint survive the round trip of moment matching", {
+  skip_if_not(nzchar(Sys.getenv("AESTAN_TEST_R")), "rstan would compile the program")
+  declared <- "
+    array[0] simplex[3] none; array[2] simplex[3] shares; simplex[1] whole; ordered[2] cuts;
+    positive_ordered[2] steps; unit_vector[3] way; cov_matrix[2] spread; corr_matrix[3] links;
+    cholesky_factor_cov[3, 2] root; array[2] matrix<lower=0, upper=1>[2, 3] cells;
+    matrix[2, 0] flat; row_vector<offset=1, multiplier=2>[1] shifted;"
+  density <- "
+    cuts ~ std_normal(); steps ~ std_normal(); spread ~ wishart(5, identity_matrix(2));
+    to_vector(root) ~ std_normal(); shifted ~ std_normal();"
+  own <- unjudged(aestan_brm(
+    y | mi() ~ x + (x | group), cases,
+    stanvars = brms::stanvar(scode = declared, block = "parameters") +
+      brms::stanvar(scode = density, block = "model"),
+    save_pars = brms::save_pars(all = TRUE), iter = 40, chains = 1, seed = seed
+  ))
+  own <- suppressMessages(brms::add_rstan_model(own))
+  unconstrained <- brms_function(".unconstrain_pars")(own, as.matrix(own))
+  again <- brms_function(".update_pars")(own, unconstrained)
+  values <- setdiff(brms::variables(own), "lp__")
+  expect_equal(as.matrix(again)[, values], as.matrix(own)[, values], ignore_attr = TRUE)
 })
 
 test_that("the syntax that only rstan still takes is sampled", {
