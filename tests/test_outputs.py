@@ -113,7 +113,7 @@ def test_memory_follows_what_is_kept(monkeypatch):
 def test_the_limit_counts_what_is_kept(monkeypatch):
     monkeypatch.setattr(limits, "_BATCH_VALUES", 50_000)
     monkeypatch.setattr(limits, "memory_bytes", lambda: 5 * 10**6)
-    data, refusal = DATA | {"N": 1000}, "400 draws of 1,006 values.*--var"
+    data, refusal = DATA | {"N": 1000}, "400 draws of 1,006 values.*`vars`"
     with pytest.raises(InputError, match=refusal):
         aestan.fit(PLAIN, data, draws=100, **OPTIONS)
     fit = aestan.fit(PLAIN, data, draws=100, vars="u", seed=1, **OPTIONS)

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
-from typing import ParamSpec
+from typing import ParamSpec, TypeVar
 
-from aestan.common.arrays import Result
 from aestan.common.errors import AestanError
 from aestan.common.settings import AUTOENCODERS, ENGINES, METHODS
 
 _Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")  # not that of `arrays`, since the command must load NumPy later
 
 # Only these are reworded, since a message may quote another program's options.
 OPTIONS = (
@@ -92,12 +92,12 @@ def _keyword(option: re.Match[str], keywords: Mapping[str, str]) -> str:
 
 def rewords_errors(
     **keywords: str,
-) -> Callable[[Callable[_Arguments, Result]], Callable[_Arguments, Result]]:
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
     """Decorate a public function. `keywords` are its own names for options, by option."""
 
-    def decorate(function: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         @wraps(function)
-        def reworder(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Result:
+        def reworder(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
             try:
                 return function(*arguments, **options)
             except AestanError as error:

@@ -2,12 +2,11 @@
 
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from aestan.common.errors import AestanWarning
+from aestan.common.warning import warn
 from aestan.inverse.checks import failure_notes, judge
 from aestan.inverse.run import Run
 from aestan.inverse.storage import Output
@@ -44,7 +43,7 @@ def handed_over(run: Run, output: Output, cause: str = "") -> Any:
         }
         output.save(run, attributes)
         for message in messages:
-            warnings.warn(message, AestanWarning, stacklevel=3)
+            warn(message)
         groups = {"posterior": {"u": run.unknowns}, "sample_stats": run.stats}
         return from_groups(groups, attributes)
 

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
+from aestan.common.wording import rewords_errors
 from aestan.inverse.model import Model
 from aestan.inverse.options import require_integer
 from aestan.inverse.prior import GaussianPrior
@@ -28,6 +29,7 @@ def load(file: str | os.PathLike[str]) -> Any:
     return handed_over(read_run(Path(file)), Output(None))
 
 
+@rewords_errors()
 def resume(
     file: str | os.PathLike[str],
     prior: GaussianPrior,

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
+from aestan.common.wording import rewords_errors
 from aestan.inverse.ae_pcn import warm_up_ae_pcn
 from aestan.inverse.exact import warm_up_exact
 from aestan.inverse.model import Model
@@ -30,6 +31,7 @@ _OPTIONS_OF_METHOD = {
 }
 
 
+@rewords_errors()
 def sample(
     prior: GaussianPrior,
     log_likelihood: Callable[[Array], float],

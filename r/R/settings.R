@@ -107,5 +107,6 @@ include_paths <- function(build) {
   }
   listed <- unlist(only(stanc, c("include-paths", "include_paths")))
   listed <- unlist(strsplit(as.character(listed), ",", fixed = TRUE))
-  path.expand(as.character(c(listed, unlist(only(build, c("include_paths", "isystem"))))))
+  # In the order in which cmdstanr gives them to Stan's compiler.
+  path.expand(as.character(c(unlist(only(build, c("include_paths", "isystem"))), listed)))
 }
