@@ -418,6 +418,12 @@ def test_outputs_that_fail_on_the_probes_random_numbers_are_given():
         assert stats.binomtest(int(np.isnan(r).sum()), 400, 0.5).pvalue > 1e-6
 
 
+def test_outputs_that_fail_at_nearly_every_draw_are_given_at_the_others():
+    at = np.where(np.arange(400) // 5 == 7, 7.0, 1.0)
+    r, _ = drawn("", f"{INTERPRETED} real<lower=5> r = a;", at=at)
+    np.testing.assert_array_equal(r, np.where(at > 5, at, NAN))
+
+
 def test_outputs_that_always_fail_keep_their_names():
     r, (complaint,) = drawn("", f"{INTERPRETED} vector[2] r; r[1] = normal_rng(0, -1);", at=[1.0])
     assert np.isnan(r).all() and r.shape == (1, 2)

@@ -117,6 +117,19 @@ def test_a_program_that_needs_nothing_is_untouched():
     assert portable(program) is program
 
 
+def test_only_functions_that_nothing_reaches_are_dropped():
+    text = """functions {
+      real inner(real x) { return 2 * x; }
+      real spare(real x) { return inner(x); }
+      real own_lpdf(real x) { return -inner(x); }
+      real own_lcdf(real x) { return log1m_exp(-2 * x); }
+      real own_lccdf(real x) { return -2 * x; }
+    }
+    parameters { real<lower=0> p; } model { p ~ own() T[0.5, ]; }"""
+    assert "spare" not in portable(Program(Source(text))).text
+    assert load(text).log_density(np.zeros((1, 1)))[0] == pytest.approx([-1])
+
+
 def test_a_fit_finds_where_the_data_were_cut_off(write):
     model = write("""
         data { vector[12] y; }

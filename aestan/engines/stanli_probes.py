@@ -20,7 +20,7 @@ from aestan.stan.portable.reading import every_node
 from aestan.stan.program import OUTPUT_BLOCKS, Program
 from aestan.stan.syntax import Edit, edited
 
-_ANCHORS = 16  # draws that are tried in one call, at a load each
+_FEWEST_TRIES, _DRAWS_PER_TRY = 16, 4  # each takes a load
 _ADDS_TO_TARGET = "write_array: unsupported statement"
 
 
@@ -40,7 +40,8 @@ class Probed(Native):
         if not self.probe_failure:
             return super().outputs(points, earlier)
         message = self.probe_failure
-        for attempt, row in enumerate(np.linspace(0, len(points) - 1, _ANCHORS).astype(int)):
+        tries = np.linspace(0, len(points) - 1, max(_FEWEST_TRIES, len(points) // _DRAWS_PER_TRY))
+        for attempt, row in enumerate(tries.astype(int)):
             if self._anchored or not len(points):
                 break
             native = self._anchored_at(points[row], attempt)

@@ -59,12 +59,12 @@ def record(seeds: Sequence[int], file: Path, work: Path) -> None:
 
 
 def verdict(seed: int, row: Array) -> str:
-    """The engine treats the top of the generated quantities apart, so such a case runs twice."""
+    """The engine treats variables that are outputs apart, so a case runs with and without them."""
     case = grammar.case(seed)
     found = _verdict(seed, text(seed), row)
-    if found == "agrees" and case.place in ("generated quantities", "random"):
+    if found == "agrees" and case.place not in ("model", "transformed data"):
         code = grammar.program({seed: case}, in_braces=False)
-        with suppress(InputError):  # Stan allows fewer sizes there
+        with suppress(InputError):  # Stan allows fewer types and sizes in outputs
             check_syntax(as_program(code).source)
             return _verdict(seed, code, row)
     return found

@@ -56,11 +56,13 @@ from aestan.stan.portable.supplied import supplied_edits
 from aestan.stan.portable.tails import tail_edits
 from aestan.stan.portable.truncation import truncation_edits
 from aestan.stan.portable.unread import unread_edits
+from aestan.stan.portable.unused import unused_edits
 from aestan.stan.program import Program
 from aestan.stan.syntax import edited
 
 # In this order: some call supplied functions, and those ask for sizes.
 SUBSTITUTES = (
+    unused_edits,
     tail_edits,
     truncation_edits,
     jacobian_edits,
