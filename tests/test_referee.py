@@ -80,8 +80,12 @@ def injected(monkeypatch):
 @pytest.mark.parametrize("method", ["auto", "stan"])
 @pytest.mark.parametrize(
     "wrong",
-    ["x ~ normal(20.01, 1);", "x ~ normal(20, 1); if (x[1] > 10) target += x[1];"],
-    ids=["everywhere", "only far from the starts"],
+    [
+        "x ~ normal(20.01, 1);",
+        "x ~ normal(20, 0);",
+        "x ~ normal(20, 1); if (x[1] > 10) target += x[1];",
+    ],
+    ids=["everywhere", "so that no chain starts", "only far from the starts"],
 )
 def test_an_injected_density_is_caught(injected, wrong, method):
     clean = aestan.fit(NORMAL, seed=1, method=method)

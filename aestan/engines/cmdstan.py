@@ -22,10 +22,11 @@ from aestan.engines.base import ATTEMPTS, Chains, Nuts, StanliError, remember_pr
 from aestan.engines.cmdstan_build import executable, find_installation
 from aestan.engines.cmdstan_model import CompiledModel
 from aestan.engines.culprits import without_generated
-from aestan.engines.embedded import EmbeddedEngine, EmbeddedModel, completion
+from aestan.engines.embedded import EmbeddedEngine, EmbeddedModel
 from aestan.engines.inits import bounds_need
 from aestan.engines.messages import NoGradient, NoStart
 from aestan.engines.payload import Payload
+from aestan.engines.unconstraining import completion
 from aestan.stan.emit import Decoder, Emitted
 from aestan.stan.program import Program
 from aestan.stan.source import Source

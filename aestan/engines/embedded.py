@@ -11,7 +11,7 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.errors import InputError
-from aestan.engines import inits, messages, stanli_process
+from aestan.engines import messages, stanli_process
 from aestan.engines.base import ATTEMPTS, DIVERGING, ChainDied, Chains, Mode, Nuts, StanliError
 from aestan.engines.culprits import culprits, place_of, without, without_generated
 from aestan.engines.fast_mode import FastMode
@@ -21,7 +21,7 @@ from aestan.engines.referee import INTERPRETER, Question, Referee
 from aestan.engines.retrace import retrace, trajectories
 from aestan.engines.stanli_model import Native, compiled, version
 from aestan.engines.stanli_probes import Probed
-from aestan.stan.columns import as_variables
+from aestan.engines.unconstraining import completion
 from aestan.stan.emit import Decoder, Emitted, emit_for_sampling
 from aestan.stan.program import CONSTANT_BLOCKS, OUTPUT_BLOCKS, Program
 from aestan.stan.source import Source
@@ -155,7 +155,7 @@ class EmbeddedModel:
             complete = completion(self.program, self._data, self._seed, given, native)
         except StanliError as error:
             raise messages.no_start(chain, placed(self.program, str(error))) from None
-        without_gradient: list[Array] = []
+        refused: list[Array] = []
         for _ in range(ATTEMPTS):
             try:
                 if given:
@@ -169,8 +169,10 @@ class EmbeddedModel:
                 return point
             self._stop_unless_rejection(failure, _at(point))
             cause = partial(self._placed, failure, _at(point))
-            without_gradient += [point] * (failure == messages.NOT_FINITE)
-        if names := self._lacking_gradient(without_gradient[:_DIAGNOSED]):
+            refused.append(point)
+        if refused and self.review(np.array(refused[:_DIAGNOSED])):
+            return self.start(chain, radius, given)
+        if names := self._lacking_gradient(refused[:_DIAGNOSED]):
             raise messages.no_gradient(chain, self.program.source.name, names)
         raise messages.no_start(chain, cause())
 
@@ -282,41 +284,6 @@ class EmbeddedModel:
             self.program, self._data, self._seed, self._native.mode, message, _EVALUATED, recur
         )
         return place_of(self.program, found)
-
-
-def completion(
-    program: Program, data: Payload, seed: int, given: Mapping[str, Any], native: Native | None
-) -> Callable[[np.random.Generator, float], dict[str, Any]]:
-    """What adds random values for the parameters that are not given."""
-    if native is None or inits.bounds_need(program, given):
-        native = Native(*inits.the_rest(program, data, given), seed)
-
-    def complete(rng: np.random.Generator, radius: float) -> dict[str, Any]:
-        point = rng.uniform(-radius, radius, size=native.dimension)
-        return {**as_variables(*native.parameters(point)), **given}
-
-    return complete
-
-
-def overlaid(
-    program: Program, data: Payload, seed: int, points: Array, draws: Mapping[str, Array]
-) -> Array:
-    """The points, with each value that a draw has under the same name and index put in.
-
-    Those are left out that then break a constraint, and all if stanli lacks the types.
-    """
-    found = [points[:0]]
-    with suppress(StanliError):
-        native = Native(*inits.the_rest(program, data, {}), seed)
-        names = native.parameters(points[0])[0]
-        own = as_variables(names, np.array([native.constrained(point) for point in points]))
-        for declared in program.declarations("parameters"):
-            if declared.name in draws:
-                inits.overlay(own, declared, draws[declared.name])
-        for values in zip(*own.values(), strict=True):
-            with suppress(StanliError):
-                found.append(native.unconstrained(dict(zip(own, values, strict=True)))[None])
-    return np.concatenate(found)
 
 
 def _at(point: Array) -> _Recur:

@@ -1,15 +1,17 @@
-"""From stored draws back to θ."""
+"""From constrained values, such as stored draws or initial values, back to θ."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.engines.base import StanliError
-from aestan.engines.inits import the_rest
+from aestan.engines.inits import bounds_need, overlay, the_rest
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_model import Native
+from aestan.stan.columns import as_variables
 from aestan.stan.program import Program
 
 
@@ -22,3 +24,38 @@ def unconstrained(program: Program, data: Payload, seed: int, draws: Mapping[str
             with suppress(StanliError):
                 points.append(native.unconstrained(dict(zip(draws, values, strict=True))))
     return np.array(points)
+
+
+def completion(
+    program: Program, data: Payload, seed: int, given: Mapping[str, Any], native: Native | None
+) -> Callable[[np.random.Generator, float], dict[str, Any]]:
+    """What adds random values for the parameters that are not given."""
+    if native is None or bounds_need(program, given):
+        native = Native(*the_rest(program, data, given), seed)
+
+    def complete(rng: np.random.Generator, radius: float) -> dict[str, Any]:
+        point = rng.uniform(-radius, radius, size=native.dimension)
+        return {**as_variables(*native.parameters(point)), **given}
+
+    return complete
+
+
+def overlaid(
+    program: Program, data: Payload, seed: int, points: Array, draws: Mapping[str, Array]
+) -> Array:
+    """The points, with each value that a draw has under the same name and index put in.
+
+    Those are left out that then break a constraint, and all if stanli lacks the types.
+    """
+    found = [points[:0]]
+    with suppress(StanliError):
+        native = Native(*the_rest(program, data, {}), seed)
+        names = native.parameters(points[0])[0]
+        own = as_variables(names, np.array([native.constrained(point) for point in points]))
+        for declared in program.declarations("parameters"):
+            if declared.name in draws:
+                overlay(own, declared, draws[declared.name])
+        for values in zip(*own.values(), strict=True):
+            with suppress(StanliError):
+                found.append(native.unconstrained(dict(zip(own, values, strict=True)))[None])
+    return np.concatenate(found)

@@ -6,7 +6,7 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.diagnostics.modes import spots
-from aestan.engines.embedded import overlaid
+from aestan.engines.unconstraining import overlaid
 from aestan.layers import Dense, Scale, Spline, Stretch, Subspace, Triangular
 from aestan.layers.stack import Stack
 from aestan.sampling.plan import Plan
