@@ -8,7 +8,7 @@ import aestan
 from aestan import InputError
 from aestan.diagnostics.agreement import agreement_of_draws
 from aestan.diagnostics.modes import FAILURES
-from aestan.engines.embedded import overlaid
+from aestan.engines.unconstraining import overlaid
 from aestan.layers import Effects, Triangular
 from aestan.pipeline import stages
 

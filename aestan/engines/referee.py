@@ -15,7 +15,7 @@ from aestan.diagnostics.densities import Evaluation, same_density
 from aestan.engines.base import EngineCrashed, Failures, Mode, StanliError
 from aestan.engines.messages import lacks, meaning, stopped
 from aestan.engines.payload import Payload
-from aestan.engines.stanli_model import Native
+from aestan.engines.stanli_model import NO_O1, Native
 from aestan.engines.stanli_probes import Probed
 from aestan.stan.program import Program
 from aestan.stan.size_checks import SizeChecks
@@ -26,7 +26,7 @@ _PASSES = (
     *("NO_NATIVE_ADJ=1", "NO_ISLAND_COMPACT=1", "NO_FILL_SINK=1", "NO_STRUCTURED_REPLAY=1"),
 )
 # Without these, memory grows with a loop's length, or with its square.
-_SAVING_MEMORY = ("NO_INPLACE=1", "REGION_MAP=0", "STRUCTURED_LOOPS=0")
+_SAVING_MEMORY = ("NO_INPLACE=1", "REGION_MAP=0", "STRUCTURED_LOOPS=0", NO_O1)
 INTERPRETER = ("WA_FORCE_INTERP=1",)
 _SPARE_BYTES = 2**27
 _TOLERANCE, _ROUNDING = 1e-6, 1e-12

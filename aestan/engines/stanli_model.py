@@ -22,8 +22,12 @@ from aestan.engines.messages import CRASHED, NOT_FINITE
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_process import borrowed
 from aestan.stan.portable import portable
+from aestan.stan.portable.reading import adding_functions
 from aestan.stan.program import Program
+from aestan.stan.syntax import edited
 
+NO_O1 = "NO_O1=1"  # a switch of our own
+_DEPTH, _STATEMENTS = 50, 400  # their product passes a limit of 20,000
 _NO_OUTPUTS = re.compile(r"probe point \((.*)\), so transformed parameters", re.S)
 
 
@@ -46,6 +50,12 @@ def _portable(program: Program) -> Program:
     return portable(program)
 
 
+def _beyond_o1(program: Program) -> str:
+    """stanli skips stanc's optimiser only for a program with many statements nested deeply."""
+    function = f"void {program.prefix}deep() {{ {'if (1) ' * _DEPTH}{{ {';' * _STATEMENTS} }} }}"
+    return edited(program.text, [adding_functions(program, function)])
+
+
 class Native:
     """Raises StanliError with stanli's own words."""
 
@@ -55,7 +65,8 @@ class Native:
         self._program, self._data, self._seed, self.mode = program, data, seed, mode
         self._portable = _portable(program)
         try:
-            self._mir = compiled(self._portable.text, mode.fast_math)
+            text = _beyond_o1(self._portable) if NO_O1 in mode.switches else self._portable.text
+            self._mir = compiled(text, mode.fast_math)
             self.dimension, self.names, self.threads, self.warnings = self._call("description")
         except EngineCrashed:  # as a refusal, it is traced to its line
             raise StanliError(CRASHED) from None

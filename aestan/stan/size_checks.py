@@ -10,10 +10,18 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 from aestan.common.templates import render
-from aestan.stan.portable.reading import COMPOUND, RUN, beside, definitions, parts, written
+from aestan.stan.portable.reading import (
+    COMPOUND,
+    RUN,
+    adding_functions,
+    beside,
+    definitions,
+    parts,
+    written,
+)
 from aestan.stan.program import Program
 from aestan.stan.scanner import names_in, scan
-from aestan.stan.syntax import Edit, Node, Type, edited, walk
+from aestan.stan.syntax import Node, Type, edited, walk
 
 _MARKER = "aestan: sizes differ in check"
 _FAILED = re.compile(rf"{_MARKER} (\d+) (\S+) ([\d.e+]+)")
@@ -75,11 +83,7 @@ class SizeChecks:
             for edit in beside(statement, *around, is_listed=bool(statement.declared))
         ]
         tokens = scan(render("size_checks.stan.j2", prefix=prefix, marker=_MARKER))
-        functions = " ".join(token.text for token in tokens)
-        if block := program.blocks.get("functions"):
-            edits.insert(0, Edit(block.start, block.start, functions))
-        else:
-            edits.insert(0, Edit(0, 0, f"functions {{ {functions} }} "))
+        edits.insert(0, adding_functions(program, " ".join(token.text for token in tokens)))
         return Program(replace(program.source, text=edited(program.text, edits)))
 
 

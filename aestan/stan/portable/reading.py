@@ -102,6 +102,13 @@ def beside(statement: Node, before: str = "", after: str = "", *, is_listed: boo
     ]
 
 
+def adding_functions(program: Program, text: str) -> Edit:
+    """They come before the program's own, on its first line, so that lines keep their numbers."""
+    if block := program.blocks.get("functions"):
+        return Edit(block.start, block.start, text)
+    return Edit(0, 0, f"functions {{ {text} }} ")
+
+
 def calls(tokens: Sequence[Token]) -> dict[int, int]:
     """The position of each name before a parenthesis, and the number of its arguments."""
     found, opened = {}, []

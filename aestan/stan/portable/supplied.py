@@ -6,7 +6,7 @@ from functools import cache
 from itertools import product, takewhile
 
 from aestan.common.templates import render
-from aestan.stan.portable.reading import calls, own_functions
+from aestan.stan.portable.reading import adding_functions, calls, own_functions
 from aestan.stan.program import Program
 from aestan.stan.scanner import Token, scan
 from aestan.stan.syntax import Edit
@@ -36,10 +36,7 @@ def supplied_edits(program: Program, prefix: str) -> list[Edit]:
                 else:  # a variable of ours may not have the name of a function of the user's
                     clashes = token.text in taken and after.text != "("
                     words.append(f"{prefix}own_" * clashes + token.text.removeprefix("stanli_"))
-    text = " ".join(words)  # on one line, so that the user's lines keep their numbers
-    if block := program.blocks.get("functions"):
-        return [Edit(block.start, block.start, text), *edits]
-    return [Edit(0, 0, f"functions {{ {text} }} "), *edits]
+    return [adding_functions(program, " ".join(words)), *edits]
 
 
 def _supplied_calls(tokens: list[Token], prefix: str) -> Iterator[tuple[Token, Signature]]:
