@@ -12,10 +12,11 @@ from aestan.common.errors import AestanError, AestanWarning, InputError
 if TYPE_CHECKING:
     from aestan.compat.model import CmdStanModel
     from aestan.compat.results import CmdStanGQ, CmdStanMCMC
-    from aestan.output.result import Fit, load
+    from aestan.output.result import Fit
     from aestan.pipeline.comparison import Comparison, compare
     from aestan.pipeline.fitting import fit
     from aestan.pipeline.generation import generate_quantities
+    from aestan.pipeline.opening import load
     from aestan.pipeline.resumption import resume
 
 __version__ = "0.1.0"
@@ -43,7 +44,7 @@ _HOMES = {
     "Comparison": "pipeline.comparison",
     "compare": "pipeline.comparison",
     "Fit": "output.result",
-    "load": "output.result",
+    "load": "pipeline.opening",
     "fit": "pipeline.fitting",
     "generate_quantities": "pipeline.generation",
     "resume": "pipeline.resumption",

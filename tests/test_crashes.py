@@ -15,7 +15,6 @@ from aestan.engines.payload import Payload
 from aestan.engines.stanli_model import Native
 from aestan.inputs.problem import read_program
 from aestan.storage import checkpoints
-from aestan.storage.netcdf import read_record
 
 NORMAL = "parameters { vector[3] x; } model { x ~ std_normal(); }"
 
@@ -52,9 +51,8 @@ def test_a_crash_is_an_error_that_names_the_checkpoint(folder, crash_when, numbe
     crash_when((folder / "fit.nc.partial").exists, number)
     with pytest.raises(aestan.AestanError, match=cause) as caught:
         aestan.fit(NORMAL, seed=1, output=output)
-    (kept,) = folder.glob("fit.nc*")
+    kept = folder / "fit.nc.partial"
     assert f"saved in {kept}" in str(caught.value)
-    assert read_record(kept).state.has_begun
     resumed, unbroken = aestan.resume(output, model=NORMAL), aestan.fit(NORMAL, seed=1)
     np.testing.assert_array_equal(resumed.stan_variable("x"), unbroken.stan_variable("x"))
 

@@ -104,7 +104,9 @@ def test_a_killed_run_resumes_to_the_draws_of_an_unbroken_one(slow, folder, meth
     mid_sampling(process, folder)
     process.kill()
     finished(process)
-    assert "aestan resume" in run("summary", folder / "fit.nc").stderr
+    looked = run("summary", folder / "fit.nc")
+    assert looked.stdout.startswith("INCOMPLETE")
+    assert "aestan resume" in looked.stderr
     assert run("resume", folder / "fit.nc").returncode == 0
     resumed = chains(aestan.load(folder / "fit.nc"), "x")
     assert matches(resumed, 5, 2)

@@ -173,13 +173,14 @@ def generate(file: str, output: str | None, **options: Any) -> int:
 @click.argument("file")
 @option("--var", "names", multiple=True, metavar="NAME", help="A variable, or one value: beta[3].")
 @option("--all", "everything", is_flag=True, help=f"Show every value, not {_ROWS} main ones.")
-def summary(file: str, names: tuple[str, ...], everything: bool) -> int:
-    """Print the verdict and a table of a saved fit."""
+@option("--data", help="For a fit that is still running: its data, if that has moved.")
+def summary(file: str, names: tuple[str, ...], everything: bool, data: str | None) -> int:
+    """Print the verdict and a table of a saved fit, or of a running fit's draws so far."""
     from aestan.output import estimates
     from aestan.output.labels import selected
     from aestan.output.summary import summary_text
 
-    record = (result := aestan.load(file))._record
+    record = (result := aestan.load(file, data))._record
     chosen = selected(record, names or None)
     total = sum(values[0, 0].size for values in chosen.values())
     is_whole = names or everything or total <= _ROWS

@@ -240,17 +240,20 @@ def fit_in(given: object) -> Fit | None:
     return held if isinstance(held, Fit) else None
 
 
-@rewords_errors()
-def load(file: str | os.PathLike[str]) -> Fit:
-    """Read a saved fit."""
-    path = Path(file)
-    is_stopped = path.name and not path.exists() and checkpoint_path(path).exists()
-    record = read_record(checkpoint_path(path) if is_stopped else path)
-    if is_stopped or not record.draws:
-        held, wanted = record.draws + record.state.pending_draws, record.settings.draws
+def read_fit(path: Path) -> Fit:
+    """What the file holds, or its checkpoint if there is no file yet. It may have no draws."""
+    if path.name and not path.exists() and checkpoint_path(path).exists():
+        path = checkpoint_path(path)
+    return Fit(read_record(path), path)
+
+
+def require_draws(fit: Fit) -> Fit:
+    record = fit._record
+    if not record.draws:
+        held, wanted = record.drawn, record.settings.draws
         state = f"{held} of {wanted} draws per chain waiting" if held else "no draws yet"
         raise InputError(
-            f"The run of {path} was stopped, or is still going, with {state} in its checkpoint. "
-            "Finish it with `aestan resume`."
+            f"The run of {fit._name} was stopped, or is still going, with {state} in its "
+            "checkpoint. Wait for it, or finish it with `aestan resume`."
         )
-    return Fit(record, path)
+    return fit

@@ -34,8 +34,8 @@ def _how_far(record: Record) -> str:
 def cautions(record: Record) -> list[str]:
     """All that must reach the user, the gravest first."""
     if not record.account.complete:
-        stop = f"The run stopped at {_how_far(record)}. "
-        first = [stop + "Continue it with `aestan resume`."]
+        stop = f"The run is incomplete, at {_how_far(record)}. "
+        first = [stop + "If it has stopped, continue it with `aestan resume`."]
     else:
         first = []
     approximate = [APPROXIMATE] * record.settings.approximate

@@ -14,7 +14,7 @@ from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource, NamedValues
 from aestan.inputs.problem import read_program
 from aestan.learning.reuse import Earlier
-from aestan.output.result import Fit, fit_in, load
+from aestan.output.result import Fit, fit_in, read_fit, require_draws
 from aestan.sampling.draws import nuts_steps
 from aestan.stan.program import Program
 from aestan.storage.netcdf import is_netcdf
@@ -30,7 +30,7 @@ def as_fit(given: FitSource, role: str) -> Fit:
         raise InputError(
             f"{role} must be a fit of aestan's or the path of one, not {type(given).__name__}."
         )
-    return load(given)
+    return require_draws(read_fit(Path(given)))
 
 
 def stored_program(record: Record, file: Path | None, must_exist: bool = False) -> Program:

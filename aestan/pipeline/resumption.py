@@ -63,7 +63,7 @@ def resume(
         with progress.stage("load"):
             program = stored_program(record, path, True) if model is None else read_program(model)
             data = stored_data(record, path, fit._data if fit else None) if data is None else data
-            problem = _same_problem(record, name, program, data, progress)
+            problem = same_problem(record, name, program, data, progress)
             wanted = max(settings.expected_transitions // settings.thin, record.drawn)
             check_room(problem, record.layout, settings.chains * wanted)
             if state.regression or state.reduction:
@@ -110,7 +110,7 @@ def _own_file(fit: Fit) -> Path | None:
     """Its file, unless another run, or more of this one, has since been saved there."""
 
     def marks(record: Record) -> tuple[object, ...]:
-        return record.settings, record.source, record.account.data_fingerprint, record.draws
+        return record.settings, record.source, record.account.data_fingerprint, record.drawn
 
     try:
         return (
@@ -120,7 +120,7 @@ def _own_file(fit: Fit) -> Path | None:
         return None
 
 
-def _same_problem(
+def same_problem(
     record: Record, name: str, program: Program, data: DataSource, progress: Progress
 ) -> Problem:
     account = record.account

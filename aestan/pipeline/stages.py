@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from aestan import __version__
 from aestan.common import progress
 from aestan.common.arrays import Array
 from aestan.diagnostics import modes
@@ -31,13 +32,19 @@ _RELEARNED_FROM = 1200
 def presampled(job: Job, target: Target, starts: Array) -> tuple[Presampled, tuple[Array, ...]]:
     """The pre-samples, and where their chains stayed."""
     stays: list[Array] = []
-    with job.progress.stage("pre-sample"):
-        starts = target.reduction.encode(starts)
-        pre = target.quickly(
-            lambda own: presample(
+    starts, record = target.reduction.encode(starts), job.checkpoints.record
+
+    def searched(own: Target) -> Presampled:
+        engine = own.problem.engine
+        posterior = record.source, record.account.data_fingerprint, job.settings.seed
+        software = __version__, engine.description, engine.switches, bool(own.regression)
+        with job.checkpoints.journal.opened(repr((posterior, software))):
+            return presample(
                 own, starts, job.settings, lambda draws: stays.append(modes.stays(draws))
             )
-        )
+
+    with job.progress.stage("pre-sample"):
+        pre = target.quickly(searched)
     return pre, tuple(stays)
 
 
@@ -119,7 +126,7 @@ def sampled(job: Job, drawer: Drawer, record: Record, goal: int) -> Record:
     """
     settings, walk, drawn = job.settings, record.state.walk, record.drawn
     assert walk
-    chains, salvage = len(walk.points), partial(_previewed, job, drawer)
+    chains, salvage = len(walk.points), partial(previewed, job, drawer)
     may_stop = _has_remedy(job, record) and can_shorten(drawer.plan, settings)
     whole_run = chains * goal * drawer.thin
     if settings.ess:
@@ -181,6 +188,6 @@ def _has_remedy(job: Job, record: Record) -> bool:
     return bool(job.method.fallbacks and state.presampled and is_open)
 
 
-def _previewed(job: Job, drawer: Drawer, record: Record) -> Record:
+def previewed(job: Job, drawer: Drawer, record: Record) -> Record:
     """With draws to look at after a stop. They stay pending, since the attempt is not over."""
     return replace(concluded(job, drawer, record), state=replace(record.state, previewed=True))

@@ -15,7 +15,7 @@ from aestan.common.progress import Progress
 from aestan.common.settings import whole_number
 from aestan.common.warning import warn
 from aestan.engines import stanli_process
-from aestan.engines.base import EngineCrashed
+from aestan.engines.base import EngineCrashed, ProgramError
 from aestan.inputs.data import path_of
 from aestan.inputs.problem import Problem
 from aestan.learning.reuse import Earlier
@@ -95,7 +95,10 @@ def _stopped(
 ) -> Fit:
     """Keep what there is. Ctrl-C then returns it, and anything else says where it is."""
     record = checkpoints.record
-    if isinstance(error, InputError | Unsaved) or not record.state.has_begun:
+    if isinstance(error, InputError | ProgramError) and not record.state.has_begun:
+        checkpoints.discard()
+        raise error
+    if isinstance(error, InputError | Unsaved):
         raise error
     checkpoints.write()
     with suppress(AestanError, OSError, MemoryError):  # `resume` can still correct them

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aestan.common import journal
 from aestan.common.arrays import Array, Result, generator
 from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import Evaluation, same_density
@@ -166,8 +167,13 @@ class Target:
         loaded.verify(z[np.arange(_VERIFIED_POINTS) % len(z)])
         return loaded
 
+    def _log_density(self, points: Array, *, gradients: bool = True) -> Evaluation:
+        compute = partial(self._evaluate, points, gradients=gradients)
+        density, slopes = journal.recalled((points, gradients), compute, bulky=True)
+        return density, slopes
+
     @cached_property
-    def _log_density(self) -> Callable[..., Evaluation]:
+    def _evaluate(self) -> Callable[..., Evaluation]:
         if self.client is None:
             return self.base.model.log_density
         from aestan.engines.sharing import SharedModel

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from aestan.common import progress
+from aestan.common import journal, progress
 from aestan.common.arrays import Array
 from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts, Split
 
@@ -94,9 +94,18 @@ class Walk:
 
     def _run(self, sampler: Sampler, step_size: Array, nuts: Nuts) -> Chains:
         # An engine takes one step size for all chains, so each chain's goes into its metric.
-        began = time.perf_counter()
-        chains = sampler.sample(self.points, self.inv_metric * step_size[:, None] ** 2, nuts)
-        progress.ran(float(chains.stats[..., STEPS].sum()), time.perf_counter() - began)
+        question = self.points, self.inv_metric * step_size[:, None] ** 2, nuts
+        chains = Chains(
+            *journal.recalled(question, lambda: _timed(sampler, *question), bulky=False)
+        )
         self.points, self.stream = chains.points[:, -1], self.stream + len(self.points)
         self.steps = float(chains.stats[:, -50:, STEPS].mean())
         return chains
+
+
+def _timed(sampler: Sampler, starts: Array, inv_metric: Array, nuts: Nuts) -> tuple[Array, ...]:
+    """One run of Stan, as the fields of `Chains`."""
+    began = time.perf_counter()
+    chains = sampler.sample(starts, inv_metric, nuts)
+    progress.ran(float(chains.stats[..., STEPS].sum()), time.perf_counter() - began)
+    return chains.points, chains.stats, chains.step_size, chains.inv_metric

@@ -6,8 +6,9 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from aestan.common.journal import Journal
 from aestan.common.progress import Progress
-from aestan.storage.files import checkpoint_path, write_atomically, write_or_rescue
+from aestan.storage.files import checkpoint_path, journal_path, write_atomically, write_or_rescue
 from aestan.storage.netcdf import to_bytes
 from aestan.storage.record import Record
 
@@ -27,14 +28,14 @@ class Checkpoints:
         self.latest: Path | None = None
         self.record = record
         self.salvage: Callable[[Record], Record] = lambda record: record
+        self.journal = Journal(output and journal_path(output), self._write_if_due)
 
     def keep(
         self, record: Record, salvage: Callable[[Record], Record] = lambda record: record
     ) -> None:
         """Note how far the run is, and save if it is time. `salvage` corrects its pending draws."""
         self.record, self.salvage = record, salvage
-        if record.state.has_begun and time.monotonic() >= self._due:
-            self.write()
+        self._write_if_due()
 
     def stamped(self, record: Record, *, complete: bool = False) -> Record:
         """With the times so far. A complete run sheds what only its stages needed."""
@@ -50,6 +51,7 @@ class Checkpoints:
         try:
             write_atomically(checkpoint_path(self.output), to_bytes(self.stamped(self.record)))
             self.latest = checkpoint_path(self.output)
+            self._drop_journal(self.record)
         except (OSError, MemoryError) as error:
             note = f"A checkpoint could not be written: {getattr(error, 'strerror', 'no memory')}."
             if note not in notes:
@@ -67,4 +69,20 @@ class Checkpoints:
         if path != checkpoint:
             with suppress(OSError):
                 checkpoint.unlink()
+        self._drop_journal(record)
         return path
+
+    def discard(self) -> None:
+        """Remove what this run has written, since it could only fail in the same way again."""
+        self.journal.discard()
+        if self.latest:
+            with suppress(OSError):
+                self.latest.unlink()
+
+    def _write_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self.write()
+
+    def _drop_journal(self, saved: Record) -> None:
+        if saved.state.has_begun:
+            self.journal.discard()

@@ -24,6 +24,10 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.partial")
 
 
+def journal_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.journal")
+
+
 def output_path(given: Path) -> Path:
     """A checkpoint stands for the output that it will become."""
     return given.with_suffix("") if given.suffix == ".partial" else given

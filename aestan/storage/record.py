@@ -77,7 +77,7 @@ class State:
 
     @property
     def has_begun(self) -> bool:
-        """Whether there is anything to resume from."""
+        """Whether it is past pre-sampling. Until then, what it has learned is in its journal."""
         return bool(self.presampled or self.walk)
 
     @property
