@@ -23,6 +23,9 @@ option = click.option
 _scheduler = option("--scheduler", metavar="ADDRESS", help="Run the chains on this Dask cluster.")
 _quiet = option("--quiet", is_flag=True, help="Print only warnings and errors.")
 _cores = option("--cores", type=int, help="The most to use at once.  [default: all]")
+_max_time = option(
+    "--max-time", type=float, metavar="SECONDS", help="End by then, with the best draws so far."
+)
 _OUTPUT_OPTIONS = (
     option("--var", "vars", multiple=True, metavar="NAME", help="Keep only these variables."),
     option(
@@ -96,6 +99,7 @@ def cli() -> None:
 
 @cli.command()
 @_fit_options
+@_max_time
 @option("--output", metavar="FILE.nc", help="[default: fit.nc, or the next free fit-N.nc]")
 @option("--include-paths", multiple=True, metavar="FOLDER", help="Look here first for includes.")
 @option("--fixed-param", is_flag=True, help="Hold the parameters at their initial values.")
@@ -140,6 +144,7 @@ def compare(as_json: bool, **options: Any) -> int:
 @click.argument("file")
 @option("--draws", type=int, help="The new total per chain.  [default: as first asked]")
 @option("--ess", type=int, help="Draw until every parameter has this ESS; --draws is then the cap.")
+@_max_time
 @option("--model", help="The Stan program, if it has moved.")
 @option("--data", help="The data, if it has moved.")
 @_scheduler
@@ -275,7 +280,9 @@ def _closing(result: "Fit", quiet: bool) -> int:
     elif not result.complete:
         click.echo(f"The draws so far are in {result._path}.", err=True)
     _warn(result)
-    return DONE if result.ok else CHECK_FAILED if result.complete else INTERRUPTED
+    if not result._record.account.complete:
+        return INTERRUPTED
+    return DONE if result.ok else CHECK_FAILED
 
 
 def _warn(result: "Fit") -> None:

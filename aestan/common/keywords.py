@@ -21,6 +21,7 @@ _SYNONYMS = {
     "inits": "init initvals init_r init_radius",
     "like": "inv_metric metric_file",
     "max_depth": "max_treedepth max_tree_depth maxdepth",
+    "max_time": "timeout time_limit",
     "model": "stan_file file model_code program_code",
     "output": "output_dir gq_output_dir output_file sample_file",
     "quiet": "show_progress show_console progressbar progress_bar refresh verbose",

@@ -1,7 +1,7 @@
 """The time of each stage, and what a run tells whoever is waiting for it.
 
 Deep inside a stage, `doing`, `tell`, `ran` and `expect` reach the run that is under way. Only what
-is shown rests on a clock, and no choice does.
+is shown rests on a clock, and no choice does, unless there is a time limit.
 """
 
 import threading
@@ -66,6 +66,11 @@ def ran(gradients: float, seconds: float) -> None:
     """After each run of Stan's sampler."""
     if progress := _current.get():
         progress.count(gradients, seconds)
+
+
+def gradient_seconds() -> float:
+    """The time of Stan's latest runs over the gradients of all their chains, or 0 before any."""
+    return progress.gradient_seconds if (progress := _current.get()) else 0.0
 
 
 def expect(gradients: float) -> None:
@@ -153,9 +158,14 @@ class Progress:
         earlier_gradients, earlier_seconds = self._recent
         self._recent = _MEMORY * earlier_gradients + gradients, _MEMORY * earlier_seconds + seconds
 
+    @property
+    def gradient_seconds(self) -> float:
+        gradients, seconds = self._recent
+        return seconds / gradients if gradients else 0.0
+
     def status(self) -> Status:
-        stage, now, (gradients, seconds) = self.current, time.perf_counter(), self._recent
-        main_run = self.expected_gradients * seconds / gradients if gradients else 0.0
+        stage, now = self.current, time.perf_counter()
+        main_run = self.expected_gradients * self.gradient_seconds
         if stage.total is None:
             return Status(self.elapsed, stage.activity, main_run=main_run)
         if stage.drawn:

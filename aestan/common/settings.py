@@ -100,6 +100,15 @@ def checked_settings(**values: Any) -> Settings:
     return settings
 
 
+def checked_max_time(value: Any) -> float | None:
+    """It is no part of `Settings`, since it holds for one call and not for the run."""
+    if value is None or value == math.inf:
+        return None
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not float(value) > 0:
+        raise InputError(f"--max-time is {value!r}. Give a number of seconds above 0, such as 600.")
+    return float(value)
+
+
 def kept_draws(draws: int, thin: int) -> int:
     return -(-draws // thin)
 

@@ -17,9 +17,9 @@ _Result = TypeVar("_Result")  # not that of `arrays`, since the command must loa
 # Only these are reworded, since a message may quote another program's options.
 OPTIONS = (
     *("adapt-delta", "autoencoder", "chains", "cores", "data", "draws", "engine", "ess", "inits"),
-    *("latent", "like", "log-likelihood", "max-depth", "method", "model", "observed-data"),
-    *("output", "posterior-predictive", "quiet", "scheduler", "seed", "stan-output", "thin"),
-    *("threads-per-chain", "var", "volume-correction", "warmup"),
+    *("latent", "like", "log-likelihood", "max-depth", "max-time", "method", "model"),
+    *("observed-data", "output", "posterior-predictive", "quiet", "scheduler", "seed"),
+    *("stan-output", "thin", "threads-per-chain", "var", "volume-correction", "warmup"),
 )
 _CHOICES = "|".join(METHODS + AUTOENCODERS + ENGINES)
 _OPTION = re.compile(

@@ -14,6 +14,8 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, NoReturn
 
+from aestan.common import meter
+
 # Ctrl-C reaches the whole process group, and the parent decides what it means.
 _PROGRAM = """
 import importlib, signal, sys
@@ -66,8 +68,10 @@ class Worker:
 
     def ask(self, request: object) -> Any:
         """Any exception stops the worker, or the next request would get this one's answer."""
+        meter.check()
         try:
-            return self._exchange(request)
+            with meter.waiting(self.process.kill):
+                return self._exchange(request)
         except BaseException:
             self.stop()
             raise

@@ -1,6 +1,7 @@
 """CmdStanPy's arguments as aestan's: each is mapped, noted once, or refused with a remedy."""
 
 import inspect
+import math
 import numbers
 import os
 import secrets
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from aestan.common.arrays import cores as available_cores
 from aestan.common.errors import InputError
 from aestan.common.keywords import TUNING, unknown_keyword
 from aestan.common.settings import whole_number
@@ -20,7 +22,7 @@ _UNUSED = dict.fromkeys(TUNING, "it tunes the sampler itself") | {
     "save_warmup": "it keeps no warm-up draws",
     "sig_figs": "it keeps every digit",
     "refresh": "it paces its progress by the clock",
-    "timeout": "it sets no time limit. Ctrl-C returns the draws so far",
+    "timeout": "it limits the time only of a run that samples parameters",
     "force_one_process_per_chain": "it arranges the processes itself",
     **dict.fromkeys(
         ("save_diagnostics", "save_latent_dynamics", "save_profile"), "it writes no such file"
@@ -112,6 +114,15 @@ def cores(parallel_chains: int | None, threads_per_chain: int | None) -> int | N
         return None
     threads = 1 if threads_per_chain is None else threads_per_chain
     return whole_number("cores", parallel_chains) * whole_number("threads_per_chain", threads)
+
+
+def time_limit(timeout: Any, chains: int, parallel_chains: int | None) -> float | None:
+    """CmdStanPy gives each chain the whole `timeout`, also one that waits its turn. 0 is none."""
+    if timeout is None or timeout == 0:
+        return None
+    if not isinstance(timeout, numbers.Real) or not float(timeout) > 0:
+        raise InputError(f"`timeout` is {timeout!r}. Give a number of seconds above 0.")
+    return float(timeout) * math.ceil(chains / (parallel_chains or available_cores()))
 
 
 def initial_values(inits: Any, chains: int) -> Any:

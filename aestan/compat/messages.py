@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from aestan.common.errors import AestanError, InputError
 from aestan.common.wording import PYTHON, Wording, reworded, worded_as
@@ -30,6 +31,12 @@ class RunRefused(RunFailed, InputError):
     """CmdStanPy takes bad data for a RuntimeError, and a bad argument for a ValueError."""
 
 
+class TimedOut(AestanError, TimeoutError):
+    """CmdStanPy's error for a `timeout`. `fit` has the draws so far, if there are any."""
+
+    fit: Any = None
+
+
 class Unsupported(AestanError, NotImplementedError):
     """The message says what to use."""
 
@@ -51,7 +58,7 @@ def as_cmdstanpy() -> Iterator[None]:
         try:
             yield
         except AestanError as error:
-            if isinstance(error, RunFailed | Unsupported | TypeError):
+            if isinstance(error, RunFailed | TimedOut | Unsupported | TypeError):
                 raise
             kind = RunRefused if isinstance(error, InputError) else RunFailed
             raise kind(reworded(str(error))) from None

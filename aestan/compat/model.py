@@ -13,7 +13,7 @@ from aestan.common.settings import Settings, whole_number
 from aestan.common.warning import warn
 from aestan.compat import arguments, given
 from aestan.compat.files import Folder, made
-from aestan.compat.messages import Unsupported, as_cmdstanpy, note, say_if_unusable
+from aestan.compat.messages import TimedOut, Unsupported, as_cmdstanpy, note, say_if_unusable
 from aestan.compat.results import CmdStanGQ, CmdStanMCMC
 from aestan.inputs.data import DataSource
 from aestan.inputs.problem import read_program
@@ -22,6 +22,7 @@ from aestan.output.stan_csv import pooling_warnings
 from aestan.pipeline.fitting import fit
 from aestan.pipeline.fixed import with_fixed_parameters
 from aestan.pipeline.generation import generate_quantities
+from aestan.pipeline.time_limit import NoDrawsInTime
 from aestan.stan.source import read_source
 from aestan.stan.syntax import Type
 
@@ -143,14 +144,20 @@ class CmdStanModel(_Base):
         show_progress: bool = True,
         show_console: bool = False,
         time_fmt: str = _TIME,
+        timeout: float | None = None,
         **more: Any,
     ) -> CmdStanMCMC:
         """`aestan.fit`, under CmdStanPy's names. It takes the keywords of both.
 
-        Those for Stan's warm-up, such as `iter_warmup`, are ignored with one note.
+        Those for Stan's warm-up, such as `iter_warmup`, are ignored with one note. At `timeout`
+        it raises a TimeoutError, as CmdStanPy does, whereas `max_time` returns the draws so far.
         """
         with as_cmdstanpy():
+            if fixed_param:  # which cannot stop early, so the timeout gets a note
+                more["timeout"], timeout = timeout, None
             own = arguments.passed_on(self.sample, fit, more)
+            if timeout and own.get("max_time") is not None:
+                raise InputError("`timeout` and `max_time` set the same thing. Keep one.")
             count = whole_number("chains", Settings.chains if chains is None else chains)
             labels = arguments.chain_labels(chain_ids, count)
             mapped = {
@@ -163,6 +170,7 @@ class CmdStanModel(_Base):
                 "thin": thin,
                 "max_depth": max_treedepth,
                 "adapt_delta": adapt_delta,
+                "max_time": arguments.time_limit(timeout, count, parallel_chains),
                 "quiet": not (show_progress or show_console),
             }
             options = arguments.merged(mapped, own)
@@ -173,9 +181,16 @@ class CmdStanModel(_Base):
                 for message in pooling_warnings(read_program(self._source), labels):
                     warn(message)
             run: Callable[..., Fit] = with_fixed_parameters if fixed_param else fit
-            drawn = run(self._for_fit(), data, **options)
+            try:
+                drawn = run(self._for_fit(), data, **options)
+            except NoDrawsInTime as error:
+                if timeout:
+                    raise TimedOut(str(error).replace("`max_time`", "`timeout`")) from None
+                raise
             result = CmdStanMCMC(drawn, self._name, labels, stem)
             self._deliver(result, folder, show_console)
+            if timeout and drawn._record.is_cut_short:
+                raise _timed_out(result)
             return result
 
     def generate_quantities(
@@ -245,6 +260,15 @@ class CmdStanModel(_Base):
                 result.save_csvfiles(folder)
             except AestanError as error:  # raising would lose the draws
                 warn(f"{error} Save the draws elsewhere, with `save_csvfiles`.")
+
+
+def _timed_out(result: CmdStanMCMC) -> TimedOut:
+    error = TimedOut(
+        "Sampling timed out. The draws so far are this error's `fit`, and `aestan.resume` goes on "
+        "from them. Raise `timeout`, or give `max_time` instead to have them returned."
+    )
+    error.fit = result
+    return error
 
 
 def _described(kind: Type) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from aestan.common import meter
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
 from aestan.engines.base import ChainDied, Chains, Engine, Model, Nuts
@@ -145,6 +146,7 @@ def watched(client: Any, work: Callable[[], Result]) -> Result:
     """Without its scheduler, a call of Dask's may raise anything, or never return."""
     running = in_background(work)
     while client.status == "running":
+        meter.check()
         if wait([running], timeout=0.1).done:
             lost = isinstance(running.exception(), CancelledError | OSError)
             if lost or client.status != "running":

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeVar
 
+from aestan.common import meter
 from aestan.common.arrays import cores
 
 Result = TypeVar("Result")
@@ -56,6 +57,7 @@ def run_all(
                 stack.callback(_kill, process)
                 started.append((process, log))
             else:
+                meter.check()
                 time.sleep(pause)
                 pause = min(1.1 * pause, 0.02)
         return [Finished(process.returncode, _tail(log)) for process, log in started]

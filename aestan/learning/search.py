@@ -9,6 +9,7 @@ from operator import attrgetter
 import numpy as np
 
 from aestan.autoencoder import misfit
+from aestan.common import meter
 from aestan.common.arrays import Array
 from aestan.engines.base import ChainDied
 from aestan.layers.stack import Stack
@@ -50,7 +51,11 @@ class Search:
         self._windows, self.base, self._heard = windows, Stack(), set[Learner]()
         self._has_descended = False
         self._shown: dict[Learner, Walk] = {}  # the chains of the round that each last saw
-        self.best = self.last = self._arrival = start or self._descended(limits.EARLY_WINDOWS)[-1]
+        self._ends = meter.halfway()
+        self._note_if_cut = meter.HURRIED if start else meter.LEARNING_CUT
+        self.best = self.last = self._arrival = start or self._judged(next(windows))
+        if not start:
+            self.descend(limits.EARLY_WINDOWS - 1)
 
     def descend(self, windows: int | None = None) -> None:
         """Go on toward the posterior's mass in the model's own coordinates, as `last`."""
@@ -70,7 +75,8 @@ class Search:
         self.last, is_leading, has_tried = self.best, False, False
         telling.trying(learner.__name__)
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), meter.share(self._ends, self._note_if_cut):
+                meter.check()
                 for proposal in learner(self):
                     has_tried = True
                     is_leading |= self._is_kept(learner.__name__, proposal, is_leading)
@@ -161,12 +167,16 @@ class Search:
 
     def _descended(self, count: int | None) -> list[Round]:
         found = []
-        for window in islice(self._windows, count):
-            plain = misfit.diagonal(window.samples), Stack(), window.depth
-            new = judged(self.target, window.samples, window.draws, window.walk, *plain)
-            self.rounds.spent += len(window.samples) * window.walk.steps * new.step_price
-            found = [replace(new, window=window)]
+        with meter.share(self._ends, self._note_if_cut):
+            for window in islice(self._windows, count):
+                found = [self._judged(window)]
         return found
+
+    def _judged(self, window: Window) -> Round:
+        plain = misfit.diagonal(window.samples), Stack(), window.depth
+        new = judged(self.target, window.samples, window.draws, window.walk, *plain)
+        self.rounds.spent += len(window.samples) * window.walk.steps * new.step_price
+        return replace(new, window=window)
 
     def _is_kept(self, name: str, proposal: Proposal, is_leading: bool) -> bool:
         """The rule: the cheapest effective draw wins.

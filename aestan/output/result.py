@@ -48,12 +48,16 @@ class Fit:
 
     @property
     def ok(self) -> bool:
-        """Whether the run is complete and passed its check. See also `approximate`."""
-        return self.complete and not self._record.verdict.failures
+        """Whether the run ended by itself or at its time limit, and passed its check.
+
+        See also `approximate` and `complete`.
+        """
+        return self._record.account.complete and not self._record.verdict.failures
 
     @property
     def complete(self) -> bool:
-        return self._record.account.complete
+        """Whether the run has ended, and neither Ctrl-C nor a time limit ended it."""
+        return self._record.is_complete
 
     @property
     def approximate(self) -> bool:

@@ -22,6 +22,8 @@ def verdict_line(record: Record) -> str:
         return "FAILED: do not use these draws."
     if record.settings.approximate:
         return "APPROXIMATE: the chains mixed, but these draws are not the posterior."
+    if record.is_cut_short:
+        return f"Passed, but cut short by the time limit at {_how_far(record)}."
     return "Passed, with warnings." if record.verdict.warnings else "Passed."
 
 
@@ -36,6 +38,9 @@ def cautions(record: Record) -> list[str]:
     if not record.account.complete:
         stop = f"The run is incomplete, at {_how_far(record)}. "
         first = [stop + "If it has stopped, continue it with `aestan resume`."]
+    elif record.is_cut_short:
+        stop = f"The time limit ended the run at {_how_far(record)}. "
+        first = [stop + "Continue it with `aestan resume`, or fit with a larger --max-time."]
     else:
         first = []
     approximate = [APPROXIMATE] * record.settings.approximate

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from aestan.common import progress
+from aestan.common import meter, progress
 from aestan.common.arrays import Array
 from aestan.diagnostics import lines, modes, tails
 from aestan.diagnostics.check import check
@@ -112,6 +112,7 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
     return record.at(pending=(), stays=stays)
 
 
+@meter.paused()  # a time limit never costs draws their verdict
 def concluded(job: Job, drawer: Drawer, record: Record) -> Record:
     latest = corrected(job, drawer, record) if record.state.pending else None
     return checked(job, drawer, record, latest) if latest or record.draws else record

@@ -162,6 +162,8 @@ def compare(
 
     `stan_output` is a file for plain Stan's draws, as `output` is for aestan's.
     """
+    if options.get("max_time") is not None:
+        raise InputError("A comparison needs two whole runs. Leave out --max-time.")
     inputs = model, data, options.get("inits"), options.get("like")
     _check_apart(stan_output, options.get("output"))
     with surroundings(stan_output, None, None, inputs) as (path, _):

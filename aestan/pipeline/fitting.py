@@ -6,7 +6,7 @@ from typing import Any, Literal
 from aestan.autoencoder.keras_backend import import_if_certain
 from aestan.common.keywords import names_right_keyword
 from aestan.common.progress import Progress
-from aestan.common.settings import checked_settings
+from aestan.common.settings import checked_max_time, checked_settings
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource, path_of
 from aestan.inputs.problem import Inits, Problem, read_program
@@ -33,6 +33,7 @@ def fit(
     chains: int = 4,
     draws: int | None = None,
     ess: int | None = None,
+    max_time: float | None = None,
     seed: int | None = None,
     warmup: int | None = None,
     adapt_delta: float = 0.8,
@@ -65,6 +66,7 @@ def fit(
         chains, draws, thin: Each chain makes `draws` draws, 1000 by default, and keeps one in
             `thin`.
         ess: Stop once every parameter has this bulk and tail ESS. `draws` is then the cap.
+        max_time: End within about this many seconds, with the best draws so far and their verdict.
         seed: The same seed gives the same draws. The fit records the one used.
         warmup, adapt_delta, max_depth: As in Stan. Without `warmup`, aestan tunes the steps.
         cores: The most to use at once.
@@ -98,6 +100,7 @@ def fit(
         max_depth=max_depth,
         volume_correction=volume_correction,
     )
+    max_time = checked_max_time(max_time)
     labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data, vars)
     progress, notes = Progress(quiet), list[str]()
     given = drawn_inits(inits, settings.chains)  # first, since the output may replace these
@@ -117,7 +120,16 @@ def fit(
         state = State(starts, target.regression, target.reduction)
         record = Record(settings, account, layout, problem.program.text, state, observed=observed)
         earlier = as_earlier(lender, record, progress) if lender and starts.size else None
-        return finish(problem, record, progress, path, client, own_output=False, earlier=earlier)
+        return finish(
+            problem,
+            record,
+            progress,
+            path,
+            client,
+            own_output=False,
+            max_time=max_time,
+            earlier=earlier,
+        )
 
 
 def _account(

@@ -70,6 +70,7 @@ def complete(job: Job, record: Record) -> Record:
     if not state.starts.size:
         return generated(_with_independent_draws(job, record), record)
     job.checkpoints.keep(record)
+    job.finished.clear()
     try:
         if earlier := job.earlier:
             job = replace(job, earlier=None)

@@ -1,6 +1,6 @@
 """What every stage is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from aestan.common.progress import Progress
@@ -10,7 +10,7 @@ from aestan.learning.reuse import Earlier
 from aestan.pipeline.methods import Method
 from aestan.sampling.target import Target
 from aestan.storage.checkpoints import Checkpoints
-from aestan.storage.record import State
+from aestan.storage.record import Record, State
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Job:
     checkpoints: Checkpoints
     client: Any
     earlier: Earlier | None = None
+    finished: list[Record] = field(default_factory=list)  # under a time limit, the last checked run
 
     def target(self, state: State) -> Target:
         size = state.starts.shape[1]

@@ -7,7 +7,7 @@ from typing import Any
 from aestan.common.errors import InputError
 from aestan.common.keywords import names_right_keyword
 from aestan.common.progress import Progress
-from aestan.common.settings import kept_draws, usual_cap, whole_number
+from aestan.common.settings import checked_max_time, kept_draws, usual_cap, whole_number
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
 from aestan.inputs.problem import Problem, read_program
@@ -17,6 +17,7 @@ from aestan.pipeline.loading import built, opened
 from aestan.pipeline.outputs import check_room
 from aestan.pipeline.stopping import CHANCE_NOTE, as_checked, rule_for
 from aestan.pipeline.supervision import FilePath, announced, finish, surroundings
+from aestan.pipeline.time_limit import rewound
 from aestan.sampling.regression import find_regression
 from aestan.stan.program import Program
 from aestan.stan.scanner import scan
@@ -31,6 +32,7 @@ def resume(
     *,
     draws: int | None = None,
     ess: int | None = None,
+    max_time: float | None = None,
     model: FilePath | None = None,
     data: DataSource = None,
     scheduler: Any = None,
@@ -40,10 +42,11 @@ def resume(
     """Continue an interrupted run, or extend a finished one to `draws` per chain in all.
 
     With `ess`, it draws until every parameter has that bulk and tail ESS, and `draws` is the cap.
+    `max_time` limits this call, in seconds. An earlier call's limit does not carry over.
     `file` is a Fit or its file, which is updated. `model` and `data` are needed only if they have
     moved, or if the data was a mapping and the Fit is from a file.
     """
-    fit = fit_in(file)
+    max_time, fit = checked_max_time(max_time), fit_in(file)
     file = fit or file
     path = _own_file(file) if isinstance(file, Fit) else Path(file)
     path = path and output_path(path)
@@ -51,7 +54,8 @@ def resume(
         stored = path and latest_path(path)
         record = fit._record if fit else read_record(Path(stored or ""))
         account = replace(record.account, notes=[*record.account.notes])
-        record = replace(record, account=account).without_preview()
+        was_complete = record.is_complete
+        record = rewound(replace(record, account=account))
         name, state, asked = str(path or "The fit"), record.state, record.settings.ess
         if origin := record.account.generated_from:
             raise InputError(
@@ -68,12 +72,13 @@ def resume(
             check_room(problem, record.layout, settings.chains * wanted)
             if state.regression or state.reduction:
                 record = record.at(regression=find_regression(problem))
-        if record.account.complete and (note := _nothing_to_add(record, ess)):
+        if was_complete and (note := _nothing_to_add(record, ess)):
             kept = replace(settings, draws=record.draws, ess=asked)
             record.account.notes.append(note)
             return announced(Fit(replace(record, settings=kept), path, problem.data))
         account.notes[:] = [note for note in account.notes if not note.startswith(CHANCE_NOTE)]
-        return finish(problem, record, progress, path, client, own_output=stored == path)
+        is_own = stored == path
+        return finish(problem, record, progress, path, client, own_output=is_own, max_time=max_time)
 
 
 def _with_aims(record: Record, name: str, draws: int | None, ess: int | None) -> Record:

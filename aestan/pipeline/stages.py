@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from aestan import __version__
-from aestan.common import progress
+from aestan.common import meter, progress
 from aestan.common.arrays import Array
 from aestan.diagnostics import modes
 from aestan.diagnostics.check import are_too_many
 from aestan.diagnostics.enough import USUAL_RUN, Look
 from aestan.learning.presample import presample
-from aestan.pipeline import stopping
+from aestan.pipeline import stopping, time_limit
 from aestan.pipeline.checking import concluded
 from aestan.pipeline.fallback import can_shorten
 from aestan.pipeline.job import Job
@@ -61,6 +61,8 @@ def with_presamples(
 def learned(job: Job, target: Target, pre: Presampled) -> Plan:
     planner = job.method.plan
     assert callable(planner)
+    if job.method.fallbacks and meter.LEARNING_CUT in job.checkpoints.record.account.notes:
+        planner = time_limit.hurried_plan
     with job.progress.stage("train"):
         return target.quickly(lambda own: planner(own, pre, job.settings))
 
@@ -83,6 +85,7 @@ def attempt(job: Job, target: Target, plan: Plan, record: Record) -> tuple[Recor
     else:
         record = sampled(job, drawer, record, job.settings.draws)
         result = concluded(job, drawer, record)
+    time_limit.remember(job, record, result)
     if record.state.pending:
         every = 1 + record.state.pending_draws * len(z) // _RELEARNED_FROM
         z = np.concatenate([points for points, _ in record.state.pending], axis=1)[:, ::every]
@@ -132,6 +135,7 @@ def sampled(job: Job, drawer: Drawer, record: Record, goal: int) -> Record:
     if settings.ess:
         whole_run = max(whole_run, min(USUAL_RUN, chains * settings.draws * drawer.thin))
     job.checkpoints.keep(record, salvage)
+    time_limit.price_outputs(job, drawer, record)
     with job.progress.stage("sample", chains * goal, chains * drawn) as advance:
         progress.expect(chains * (goal - drawn) * drawer.thin * walk.steps)
         blocks = drawer.blocks(walk, goal - drawn)
@@ -141,6 +145,7 @@ def sampled(job: Job, drawer: Drawer, record: Record, goal: int) -> Record:
             block, later = next(blocks)
             pending = (*record.state.pending, (block.points, block.stats))
             job.checkpoints.keep(record := record.at(walk=later, pending=pending), salvage)
+            time_limit.keep_time_for(record)
             advance(block.points.shape[1] * chains)
         progress.expect(0)
     return record
@@ -190,4 +195,5 @@ def _has_remedy(job: Job, record: Record) -> bool:
 
 def previewed(job: Job, drawer: Drawer, record: Record) -> Record:
     """With draws to look at after a stop. They stay pending, since the attempt is not over."""
-    return replace(concluded(job, drawer, record), state=replace(record.state, previewed=True))
+    checked = concluded(replace(job, settings=record.settings), drawer, record)
+    return replace(checked, state=replace(record.state, previewed=True))

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from aestan.common.arrays import at_most
 from aestan.common.errors import AestanError, InputError
+from aestan.common.meter import OutOfTime
 from aestan.common.progress import Progress
 from aestan.common.settings import whole_number
 from aestan.common.warning import warn
@@ -24,6 +25,7 @@ from aestan.pipeline.flow import complete
 from aestan.pipeline.job import Job
 from aestan.pipeline.methods import METHODS
 from aestan.pipeline.stopping import closed
+from aestan.pipeline.time_limit import NoDrawsInTime, best_so_far, metered
 from aestan.storage.checkpoints import Checkpoints
 from aestan.storage.files import DefaultOutput, Unsaved, check_writable, claimed
 from aestan.storage.record import Record
@@ -65,6 +67,7 @@ def finish(
     client: Any,
     *,
     own_output: bool,
+    max_time: float | None,
     earlier: Earlier | None = None,
 ) -> Fit:
     """With `own_output`, the output file is this run's, and a stop may replace it."""
@@ -81,13 +84,27 @@ def finish(
         record.account.notes.append(_REOPEN)
     job = Job(problem, settings, METHODS[settings.method], progress, checkpoints, client, earlier)
     try:
-        record = checkpoints.stamped(closed(complete(job, record)), complete=True)
+        record = checkpoints.stamped(_within(max_time, job, record), complete=True)
         with progress.stage("save"):
             path = checkpoints.save(record, replaces=True)
+            if record.is_cut_short and not _holds(record, checkpoints.record):
+                checkpoints.write()  # an earlier run stands, and `resume` goes on with the later
         record = checkpoints.stamped(record, complete=True)  # a file cannot time its own writing
     except (KeyboardInterrupt, AestanError, OSError, MemoryError) as error:
         return _stopped(checkpoints, own_output, error, problem)
     return announced(Fit(record, path, problem.data))
+
+
+def _within(max_time: float | None, job: Job, record: Record) -> Record:
+    try:
+        with metered(job, record, max_time):
+            return closed(complete(job, record))
+    except OutOfTime:
+        return best_so_far(job)
+
+
+def _holds(saved: Record, latest: Record) -> bool:
+    return saved.state.plan is latest.state.plan and saved.drawn == latest.drawn
 
 
 def _stopped(
@@ -119,7 +136,8 @@ def _stopped(
         )
     if isinstance(error, EngineCrashed) and not path:
         kept = " No checkpoint was written: give --output to keep one."
-    raise AestanError(f"{cause.rstrip('.')}.{kept}") from None
+    kind = NoDrawsInTime if isinstance(error, NoDrawsInTime) else AestanError
+    raise kind(f"{cause.rstrip('.')}.{kept}") from None
 
 
 def announced(result: Fit) -> Fit:

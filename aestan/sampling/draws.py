@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aestan.common import progress
+from aestan.common import meter, progress
 from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains, Engine
@@ -16,6 +16,7 @@ from aestan.sampling.plan import STAN_WARMUP, Plan, Presampled
 from aestan.sampling.splitting import try_split
 from aestan.sampling.target import Loaded, Target
 from aestan.sampling.walk import Sampler, Walk
+from aestan.sampling.warmup import stan_warm_up
 
 _TUNING, _TUNING_SHARE = (10, 15), 0.05
 _BLOCK_SECONDS = 20.0
@@ -57,14 +58,15 @@ class Drawer:
             walk.step_size *= pre.step_size * (pre.ends.shape[1] / size) ** 0.25
         if warmup := self._warmup(STAN_WARMUP if plan.stan_adapts else self.usual_warmup):
             progress.doing(f"Running Stan's own warm-up of {warmup} iterations")
-            walk.warm_up(self.sampler, warmup, settings.max_depth, delta)
+            stan_warm_up(walk, self.sampler, warmup, settings.max_depth, delta)
         else:
-            walk.find_step_size(self.sampler, settings.max_depth, delta)
             # The last round has tuned the step already, so a short run does not wait for more.
             is_tuned = pre and pre.settled and not plan.corrected
             is_short = settings.expected_transitions * _TUNING_SHARE < sum(_TUNING)
-            for draws in _TUNING[: 1 if is_tuned and is_short else None]:
-                walk.tune(self.sampler, draws, settings.max_depth, delta)
+            with meter.share(meter.halfway(), meter.WARMUP_CUT):
+                walk.find_step_size(self.sampler, settings.max_depth, delta)
+                for draws in _TUNING[: 1 if is_tuned and is_short else None]:
+                    walk.tune(self.sampler, draws, settings.max_depth, delta)
         if plan.longest_step:
             walk.step_size = np.clip(plan.longest_step, walk.step_size / _MOST_CUT, walk.step_size)
         return walk
@@ -74,6 +76,7 @@ class Drawer:
         walk = walk if self._engine.splits else replace(walk, split=None)
         while wanted > 0:
             draws, walk = min(wanted, self._block_size(walk)), replace(walk)
+            draws = meter.affordable(draws, len(walk.points) * walk.steps * self.thin)
             wanted -= draws
             yield self._draw(walk, draws), walk
 
@@ -135,10 +138,14 @@ class SplitDrawer(Drawer):
 
     def warmed_up(self, z: Array, pre: Presampled | None, stream: int) -> Walk:
         walk, plan = super().warmed_up(z, pre, stream), self.plan
-        if pre and self._engine.splits and not (plan.stan_adapts or self.settings.warmup):
+        may_split = self._engine.splits and not meter.is_hurried()
+        if pre and may_split and not (plan.stan_adapts or self.settings.warmup):
             progress.doing("Testing split HMC in a short run")
             centre = np.zeros(z.shape[1]) if plan.scale is None else pre.samples.points.mean(axis=0)
-            try_split(walk, self.sampler, centre, self.settings.max_depth, self._delta)
+            with meter.share(meter.halfway()):  # an unfinished trial changes nothing
+                trial = replace(walk)
+                try_split(trial, self.sampler, centre, self.settings.max_depth, self._delta)
+                walk = trial
         return walk
 
 

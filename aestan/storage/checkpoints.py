@@ -42,7 +42,7 @@ class Checkpoints:
         seconds, printed = dict(self._progress.seconds), list(self._printed)
         account = replace(record.account, complete=complete, seconds=seconds, printed=printed)
         record = replace(record, account=account)
-        return record.at(presampled=None, stays=()) if complete else record
+        return record.at(presampled=None, stays=()) if record.is_complete else record
 
     def write(self) -> None:
         began, notes = time.monotonic(), self.record.account.notes
@@ -84,5 +84,5 @@ class Checkpoints:
             self.write()
 
     def _drop_journal(self, saved: Record) -> None:
-        if saved.state.has_begun:
+        if saved.state.has_begun and not saved.learning_is_unfinished:
             self.journal.discard()

@@ -126,7 +126,7 @@ def headline(record: Record) -> dict[str, Any]:
         "latent_size": record.plan.size,
         "seed": record.settings.seed,
         "approximate": int(record.settings.approximate),
-        "complete": int(account.complete),
+        "complete": int(record.is_complete),
         "check_passed": int(account.complete and not record.verdict.failures),
     }
     if warnings := [APPROXIMATE] * record.settings.approximate + record.verdict.failures:

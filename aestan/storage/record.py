@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.common.meter import LEARNING_CUT
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
 from aestan.engines.base import DIVERGING
@@ -130,6 +131,20 @@ class Record:
     @property
     def plan(self) -> Plan:
         return self.state.plan or Plan("", "")
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether a time limit ended the run. Its draws have had every check, but are a preview."""
+        return self.account.complete and self.state.previewed
+
+    @property
+    def is_complete(self) -> bool:
+        return self.account.complete and not self.state.previewed
+
+    @property
+    def learning_is_unfinished(self) -> bool:
+        """Whether a time limit ended the learning, so that `resume` may go back to it."""
+        return bool(self.state.presampled and LEARNING_CUT in self.account.notes)
 
     def without_preview(self) -> "Record":
         """As it stood before a stop, so that the run goes on as if there had been none."""

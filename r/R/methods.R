@@ -16,10 +16,11 @@ update.aestan_brmsfit <- function(object, formula., newdata = NULL, recompile = 
   }
   arguments <- split_arguments(list(...), parent.frame())
   settings <- carried_over(attr(object, "aestan")$settings, arguments$settings)
-  if (!is.null(settings[["ess"]]) && will_be_combined(parent.frame())) {
+  stops <- Filter(function(name) !is.null(settings[[name]]), c("ess", "max_time"))
+  if (length(stops) && will_be_combined(parent.frame())) {
     fail(
-      "With `ess` the fits get different numbers of draws, which brm_multiple() cannot combine. ",
-      "Give `ess = NULL` and `iter`, or `combine = FALSE`."
+      "With `", stops[1], "` the fits can get different numbers of draws, which brm_multiple() ",
+      "cannot combine. Give `", stops[1], " = NULL` and `iter`, or `combine = FALSE`."
     )
   }
   fit_brms(settings, function() by_brms(c(arguments$model, empty = TRUE)))

@@ -16,7 +16,8 @@
 \section{Its options}{
   Any option of \command{aestan fit} is an argument, with underscores for dashes: \code{ess = 1000},
   \code{threads_per_chain = 2}, \code{method = "stan"}. A vector repeats an option that may be
-  repeated. \code{like} takes an earlier fit, or its file.
+  repeated. \code{like} takes an earlier fit, or its file. \code{max_time = 600} ends sampling
+  within about 600 seconds, with the draws so far, their verdict and a warning.
 
   \code{engine} is \code{"embedded"} by default, which compiles nothing. \code{"cmdstan"} runs the
   programs that it refuses.

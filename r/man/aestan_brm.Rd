@@ -47,7 +47,7 @@ aestan_brm(formula, data, ...)
   \code{output} and \code{like}. With a \code{backend}, it gives brms's own fit instead.
   \code{kfold} and \code{loo(reloo = TRUE)} refit with aestan, and warn if a refit was doubtful. So
   does \code{brm_multiple(data = , fit = aestan_brm(..., chains = 0))}, but brms itself refits the
-  result of that. It takes \code{ess} only with \code{combine = FALSE}.
+  result of that. It takes \code{ess} and \code{max_time} only with \code{combine = FALSE}.
 
   \code{loo(moment_match = TRUE)} and \code{bridge_sampler} need the density in R, so brms compiles
   it with rstan. Fit with \code{save_pars = save_pars(all = TRUE)}, and call

@@ -100,6 +100,7 @@ test_that("brm_multiple() refuses `ess` before it samples, unless the fits stay 
     expect_error(multiple(), "cannot combine", class = "aestan_error")
     expect_error(multiple(combine = FALSE), "status 1")
     expect_error(multiple(ess = NULL), "status 1")
+    expect_error(multiple(ess = NULL, max_time = 60), "With `max_time`", class = "aestan_error")
   })
 })
 

@@ -163,3 +163,14 @@ test_that("each chain starts at its own values, and a failure warns however sile
   expect_false(aestan_verdict(failure$fit)$ok)
   expect_equal(sign(as.vector(failure$fit$draws("x")[1, , ])), c(-1, 1))
 })
+
+test_that("`max_time` reaches the command, and its error comes in R's terms", {
+  skip_without("cmdstanr")
+  code <- "parameters { real x; } model { x ~ std_normal(); }"
+  # A nanosecond has passed on any machine before the model is loaded.
+  expect_error(
+    aestan_sample(code, max_time = 1e-9, output_dir = withr::local_tempdir(), refresh = 0),
+    "raise `max_time`",
+    class = "aestan_error"
+  )
+})
