@@ -97,6 +97,13 @@ def test_learning_leaves_time_for_draws_and_resume_learns_on(clock, folder):
     np.testing.assert_array_equal(chains(resumed, "x"), chains(unbroken, "x"))
 
 
+def test_poor_coordinates_get_shallow_trees_so_that_there_are_draws(clock):
+    ridge = "parameters { real x, y; } model { x ~ std_normal(); y ~ normal(x, 1e-4); }"
+    hurried = aestan.fit(ridge, max_time=2500, **OPTIONS)
+    assert chains(hurried, "x").shape[1] >= 10
+    assert not hurried.ok
+
+
 def test_a_warm_up_that_was_cut_short_is_done_again(clock):
     hurried = aestan.fit(NORMAL, method="stan", draws=500, max_time=1500, **OPTIONS)
     assert meter.WARMUP_CUT in told(hurried)

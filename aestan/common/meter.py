@@ -135,16 +135,17 @@ def is_hurried() -> bool:
     return bool((meter := current()) and {LEARNING_CUT, WARMUP_CUT} & set(meter.notes))
 
 
-def affordable(iterations: int, gradients: float, part: float = 0.5) -> int:
+def affordable(iterations: int, gradients: float, part: float = 0.25) -> int:
     """As many of these iterations, of so many gradients each, as take this part of the time left.
 
-    A run of Stan that is stopped gives nothing, so this raises OutOfTime if not even one would end.
+    A run of Stan that is stopped gives nothing, and the engine must then load the program again.
+    So once there are draws, this raises OutOfTime unless one more would safely end.
     """
     if not (meter := current()):
         return iterations
     if not (price := progress.gradient_seconds()):
         return min(iterations, _UNPRICED)
     most = meter.left / (gradients * price + meter.draw_seconds)
-    if most < 1:
+    if most < 2 and meter.draws:
         raise OutOfTime
     return min(iterations, max(1, int(part * most)))

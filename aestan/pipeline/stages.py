@@ -113,7 +113,7 @@ def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer,
             z = own.reduction.encode(state.starts)
         loaded = own.on_rows(plan.rows).load(plan.stack, z)
         sampler: Sampler = loaded.model if job.client is None else loaded.on_cluster(job.client)
-    return kind(plan, own, loaded, sampler, job.settings), z
+    return kind(plan, own, loaded, sampler, time_limit.with_affordable_depth(job)), z
 
 
 def warmed_up(job: Job, drawer: Drawer, z: Array, pre: Presampled | None) -> Walk:

@@ -25,6 +25,7 @@ _KEPT_SHARE = 0.1  # of the limit, for the part of the checks that does not grow
 _PER_PARAMETER, _PER_COLUMN = 1e-6, 1e-7  # seconds to check and to save one value of one draw
 _TIMED_DRAWS, _TIMED_SHARE = (1, 1, 4, 16, 64), 0.005
 _FEWEST_DRAWS = 50  # per chain: the checks for missed modes and tails need so many
+_LEAST_ITERATIONS, _LEAST_DEPTH = 100, 3  # enough iterations to tune, and then draw so many
 _TOO_FEW = "{} draws per chain are too few to rule out missed modes and tails."
 
 
@@ -43,6 +44,16 @@ def metered(job: Job, record: Record, max_time: float | None) -> AbstractContext
 def hurried_plan(target: Target, pre: Presampled, settings: Settings) -> Plan:
     """The best coordinates so far. There is no time for Keras, or for plain Stan's warm-up."""
     return plan_full(target, replace(pre, settled=True), replace(settings, autoencoder="pca"))
+
+
+def with_affordable_depth(job: Job) -> Settings:
+    """In poor coordinates one deep tree could take all the time. Any depth gives valid draws."""
+    settings, price = job.settings, job.progress.gradient_seconds
+    if not ((own := meter.current()) and meter.is_hurried() and price):
+        return settings
+    steps = own.left / (_LEAST_ITERATIONS * settings.chains * settings.thin * price)
+    depth = int(np.log2(max(steps, 2**_LEAST_DEPTH)))
+    return replace(settings, max_depth=min(depth, settings.max_depth))
 
 
 def price_outputs(job: Job, drawer: Drawer, record: Record) -> None:
@@ -91,7 +102,7 @@ def best_so_far(job: Job) -> Record:
     if not record.state.previewed:  # it was being extended, and has nothing new to show
         return record.at(pending=(), previewed=True)
     if record.draws < _FEWEST_DRAWS:
-        failures = [_TOO_FEW.format(record.draws), *record.verdict.failures]
+        failures = record.verdict.failures or [_TOO_FEW.format(record.draws)]
         record = replace(record, verdict=replace(record.verdict, failures=failures))
     return record
 
