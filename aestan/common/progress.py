@@ -73,6 +73,11 @@ def gradient_seconds() -> float:
     return progress.gradient_seconds if (progress := _current.get()) else 0.0
 
 
+def plain_gradient_seconds() -> float:
+    """One gradient of the user's own program on one core, or 0 if it was not timed."""
+    return progress.plain_gradient_seconds if (progress := _current.get()) else 0.0
+
+
 def expect(gradients: float) -> None:
     """What the main run should take, as things stand."""
     if progress := _current.get():
@@ -103,8 +108,13 @@ class Progress:
         self._lock, self._news = threading.Lock(), list[str]()
         self.current = _Stage("", now)
         self.expected_gradients, self._recent = 0.0, (0.0, 0.0)
+        self.plain_gradient_seconds = 0.0
         self.compile_seconds: Callable[[], float] = lambda: 0.0
         self._compiled = 0.0
+
+    @property
+    def is_shown(self) -> bool:
+        return self._display is not None
 
     @property
     def elapsed(self) -> float:

@@ -13,7 +13,7 @@ from aestan.common import meter
 from aestan.common.arrays import Array
 from aestan.engines.base import ChainDied
 from aestan.layers.stack import Stack
-from aestan.learning import limits, telling
+from aestan.learning import forecast, limits, telling
 from aestan.learning.coordinates import best_coordinates, unit_coordinates
 from aestan.learning.descent import Window
 from aestan.learning.plain import plain_steps
@@ -196,6 +196,8 @@ class Search:
         if self.best.window:  # any round beats none, unless its layers hold the chains still
             is_kept = new.rhat < limits.STUCK or not new.later
         telling.tried(name, new, self.best, self.settings, is_kept=is_kept)
+        if is_kept and new.is_settled and (self.best.window or not self.best.is_settled):
+            forecast.tell_likely(self.target, self.settings, new)
         if is_kept:
             self.best, self.base = new, proposal.base or self.base
         _log.info(

@@ -12,6 +12,7 @@ from aestan.common.arrays import Array
 from aestan.diagnostics import modes
 from aestan.diagnostics.check import are_too_many
 from aestan.diagnostics.enough import USUAL_RUN, Look
+from aestan.learning import forecast
 from aestan.learning.presample import presample
 from aestan.pipeline import stopping, time_limit
 from aestan.pipeline.checking import concluded
@@ -27,6 +28,15 @@ from aestan.storage.record import Record, State
 # Far enough apart that no attempt reaches the random streams of the next.
 _STREAMS_PER_ATTEMPT = 100_000_000
 _RELEARNED_FROM = 1200
+
+
+def tell_forecast(job: Job, state: State) -> None:
+    """Say what a gradient costs, unless nobody is reading or the run is already under way."""
+    if job.progress.is_shown and state.starts.size and not state.has_begun:
+        with job.progress.stage("load"):
+            timed = partial(forecast.gradient_seconds, starts=state.starts)
+            job.progress.plain_gradient_seconds = job.target(state).quickly(timed)
+            forecast.tell_range(job.settings)
 
 
 def presampled(job: Job, target: Target, starts: Array) -> tuple[Presampled, tuple[Array, ...]]:

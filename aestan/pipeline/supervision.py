@@ -24,6 +24,7 @@ from aestan.output.result import Fit
 from aestan.pipeline.flow import complete
 from aestan.pipeline.job import Job
 from aestan.pipeline.methods import METHODS
+from aestan.pipeline.stages import tell_forecast
 from aestan.pipeline.stopping import closed
 from aestan.pipeline.time_limit import NoDrawsInTime, best_so_far, metered
 from aestan.storage.checkpoints import Checkpoints
@@ -98,6 +99,7 @@ def finish(
 def _within(max_time: float | None, job: Job, record: Record) -> Record:
     try:
         with metered(job, record, max_time):
+            tell_forecast(job, record.state)
             return closed(complete(job, record))
     except OutOfTime:
         return best_so_far(job)
