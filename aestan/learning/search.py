@@ -119,6 +119,8 @@ class Search:
     def result(self) -> Presampled:
         """With enough samples for an autoencoder of the size that was asked for."""
         best, target, settings = self.best, self.target, self.settings
+        if best.window:
+            self.rounds.witness(best.window.every_chain)
         wanted = settings.latent or target.parameters // 10 * settings.approximate
         if (lacking := 3 * min(wanted, target.dimension) - len(best.samples)) > 0:
             self.last = best
