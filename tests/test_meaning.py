@@ -259,6 +259,14 @@ EXITS = {
 }
 
 
+def test_a_function_with_an_early_return_may_still_give_a_size():
+    """Its argument has the name of a parameter, so its test is taken for one of a parameter."""
+    search = "int first(array[] int a) { for (i in 1:size(a)) if (a[i] > 0) return i; return 0; }"
+    search += "real f(real x, array[] int n) { int k = first(n); vector[k] v = rep_vector(x, k); "
+    search += "return sum(v); }"
+    np.testing.assert_allclose(density(search, "target += f(a, {none, 7, 8});"), [1, 4])
+
+
 @pytest.mark.parametrize("name", EXITS)
 def test_a_function_may_end_early_under_a_test(name):
     function, right = EXITS[name]

@@ -77,8 +77,7 @@ class _Liveness:
             return after_loop
         changed = written(statement)
         self.unread.pop(statement, None)
-        is_plain = all(node.kind == "number" for node in own)
-        if changed - live and not is_plain and not calls_lp(own):  # stanc keeps such a call
+        if changed - live and not _checks_nothing(statement) and not calls_lp(own):  # stanc keeps such a call
             self.unread[statement] = changed - live, is_listed
         if statement.kind == "assignment" and statement.text == "=":
             if own[0].kind == "name":
@@ -88,6 +87,13 @@ class _Liveness:
 
     def is_known(self, test: Node) -> bool:
         return _is_made_of(test, self.constants)
+
+
+def _checks_nothing(statement: Node) -> bool:
+    """A reader would only keep stanli from running the function while it loads."""
+    if statement.kind == "assignment":
+        return all(node.kind in ("number", "name") for node in statement.children)
+    return all(node.kind == "number" for node in statement.children)
 
 
 def _constants(program: Program) -> Names:
