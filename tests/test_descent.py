@@ -42,3 +42,13 @@ def test_a_chain_leaves_an_edge_that_its_gradient_points_across():
     walk = Walk(edge, np.ones((1, 3)), np.ones(1))
     descent._slide(target, walk, 0)
     assert abs(walk.points[0, 0] - 7000) < 100
+
+
+def test_a_slide_does_not_dive_into_a_funnels_neck():
+    program = """data { vector[400] y; } parameters { real<lower=0> tau; vector[400] effect; }
+    model { tau ~ normal(0, 2); effect ~ normal(0, tau); y ~ normal(effect, 1); }"""
+    problem, starts = loaded(program, {"y": np.random.default_rng(0).normal(0, 1.5, 400)})
+    target, walk = Target(problem, 401), Walk(starts, np.ones(starts.shape), np.ones(4))
+    for chain in range(4):
+        descent._slide(target, walk, chain)
+    assert walk.points[:, 0].min() > -3

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from shifting import shifted
 from support import chains, loaded, matches
 
 import aestan
 from aestan.common.settings import Settings
 from aestan.diagnostics import modes
+from aestan.diagnostics.typical import Typical, most_varied
 from aestan.engines.base import DIVERGING, STATS, TREE_DEPTH, Chains
 from aestan.layers.stack import Stack
 from aestan.pipeline.evidence import Evidence
@@ -24,10 +26,16 @@ EDGE = """parameters { real u; } transformed parameters { real<lower=%s> s = u; 
 model { u ~ std_normal(); } generated quantities { real noise = normal_rng(0, 1); }"""
 
 
+def told_of(stays, target, draws):
+    with np.errstate(all="ignore"):
+        found = Evidence(target, Stack(), draws, Settings(1)).other_mode(stays)
+    return found and found.text
+
+
 def test_chains_that_rest_in_a_lower_mode_are_told_of():
     inits = [{"x": x} for x in (-8, 0, 0, -8)]
     fit = aestan.fit(PEAKS, {"height": [-400, 0, 400]}, inits=inits, seed=1)
-    assert modes.LOWER_MODE in fit.warnings or matches(chains(fit, "x"), 8, 0.1)
+    assert modes.among(fit.warnings, [modes.LOWER_MODE]) or matches(chains(fit, "x"), 8, 0.1)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +51,7 @@ def test_a_stay_is_followed_to_where_it_leads(height, stay, told):
     draws = np.random.default_rng(0).normal(size=(4, 500, 3)) * [0.1, 1, 1]
     target = Target(loaded(PEAKS, {"height": height})[0], 3)
     stays = np.array([[[stay, 0.0, 0.0]] * 2])
-    assert Evidence(target, Stack(), draws, Settings(1)).other_mode(stays) == told
+    assert told_of(stays, target, draws) == told
 
 
 @pytest.mark.parametrize(("width", "told"), [(1e-5, modes.LOWER_MODE), (1, modes.MISSED_MODE)])
@@ -56,7 +64,7 @@ def test_a_mode_as_high_as_the_draws_fails_them_only_if_it_is_wide_enough(width,
     draws = np.random.default_rng(0).normal(size=(4, 500, 4)) * [0.1, 1, 1, 1]
     target = Target(loaded(model, {"width": width})[0], 4)
     stays = np.array([[[-79.0, 0, 0, 0]] * 2])
-    assert Evidence(target, Stack(), draws, Settings(1)).other_mode(stays) == told
+    assert told_of(stays, target, draws) == told
 
 
 def test_the_end_of_a_curved_tail_is_no_mode_since_a_chain_comes_back():
@@ -64,8 +72,82 @@ def test_the_end_of_a_curved_tail_is_no_mode_since_a_chain_comes_back():
     x, noise = np.random.default_rng(0).normal(size=(2, 4, 100))
     draws, target = np.stack([x, x**2 / 2 + 0.3 * noise], axis=2), Target(loaded(model)[0], 2)
     stays = np.array([[[6.0, 18.0]] * 2])
-    assert len(modes.cut_off(stays, draws, target.density)[0])
-    assert Evidence(target, Stack(), draws, Settings(1)).other_mode(stays) is None
+    assert Typical(draws, draws, target.probe).breaches(*stays.swapaxes(0, 1)).any()
+    assert told_of(stays, target, draws) is None
+
+
+TWO = """data { real share; real gap; real width; } parameters { vector[5] b; vector[150] many; }
+model {
+  many ~ std_normal();
+  target += log_mix(share, normal_lpdf(b | gap, width), normal_lpdf(b | 0, 1));
+}"""
+
+
+@pytest.mark.parametrize(
+    ("share", "gap", "width", "told"),
+    [
+        (0.5, 80, 8, modes.MISSED_MODE),  # far lower than the draws
+        (0.5, 0, 300, modes.MISSED_MODE),  # with no valley between
+        (0.5, 0, 0.003, modes.MISSED_MODE),
+        (0.1, 20, 1, modes.MISSED_MODE),
+        (1e-5, 20, 0.01, modes.LOWER_MODE),  # far higher
+        (1e-5, 80, 8, modes.LOWER_MODE),
+        (1e-300, 10, 1, None),  # with no peak
+    ],
+)
+def test_a_mode_is_judged_by_its_mass_whatever_its_height(share, gap, width, told):
+    rng = np.random.default_rng(shifted(0))
+    draws, stays = rng.normal(size=(4, 500, 155)), modes.stays(rng.normal(size=(1, 10, 155)))
+    stays[..., :5] = gap + width * stays[..., :5]
+    target = Target(loaded(TWO, {"share": share, "gap": gap, "width": width})[0], 155)
+    assert told_of(stays, target, draws) == told
+
+
+def test_a_brief_visit_does_not_excuse_a_missed_mode():
+    draws, stays = np.random.default_rng(0).normal(size=(4, 1000, 155)), np.zeros((1, 2, 155))
+    draws[1, :30, :5] += 6
+    stays[..., :5] = 6
+    target = Target(loaded(TWO, {"share": 0.5, "gap": 6, "width": 1})[0], 155)
+    assert told_of(stays, target, draws) == modes.MISSED_MODE
+
+
+def test_many_stays_in_one_tail_do_not_crowd_out_another():
+    breaches = np.array([[1, 1, 0]] * 9 + [[0, 0, 0], [0, 0, 1]], bool)
+    assert most_varied(breaches, 3) == [0, 10, 1]
+    assert len(most_varied(breaches, 20)) == 10
+
+
+GROUPS = """data { int J; vector[J] y; }
+parameters { real mu; real<lower=0> tau; vector[J] effect; %s }
+model {
+  mu ~ normal(0, 3); tau ~ normal(0, 3); effect ~ normal(mu, tau); y ~ normal(effect, 1); %s
+}"""
+OBSERVED = {"J": 150, "y": np.random.default_rng(1).normal(0, 1.6, 150)}
+
+
+@pytest.mark.parametrize("tau", [1e-12, 1e-4])
+def test_a_chain_in_a_funnels_neck_is_in_no_mode(tau):
+    neck = {"tau": tau, "mu": 0, "effect": np.random.default_rng(0).normal(0, tau, 150)}
+    draws = aestan.fit(GROUPS % ("", ""), OBSERVED, seed=1)._record.variables
+    draws = np.dstack([draws["mu"], np.log(draws["tau"]), draws["effect"]])
+    stays = np.array([[[0, np.log(tau), *neck["effect"]]] * 2])
+    assert told_of(stays, Target(loaded(GROUPS % ("", ""), OBSERVED)[0], 152), draws) is None
+
+
+def test_chains_that_the_general_layer_replaces_are_not_forgotten():
+    model = GROUPS % ("real side;", "side ~ normal(0, 3); 4 ~ normal(square(side), 0.3);")
+    for seed in range(3):
+        both = aestan.fit(model, OBSERVED, inits=[{"side": 2}, {"side": -2}] * 2, seed=seed)
+        assert not both.ok
+        assert "side" in both.warnings[0]
+    assert aestan.fit(model, OBSERVED, inits={"side": 2}, seed=1).ok
+
+
+def test_a_fit_too_short_to_pass_keeps_its_earlier_chains_for_resume(folder):
+    model = GROUPS % ("real side;", "side ~ normal(0, 3); 4 ~ normal(square(side), 0.3);")
+    inits, output = [{"side": 2}, {"side": -2}] * 2, folder / "fit.nc"
+    assert not aestan.fit(model, OBSERVED, inits=inits, draws=20, output=output, seed=1).ok
+    assert not aestan.resume(output, draws=500, data=OBSERVED).ok
 
 
 def test_like_does_not_hide_a_mirrored_mode():

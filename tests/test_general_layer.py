@@ -15,7 +15,7 @@ from aestan.learning.general.cholesky import factors, ordered
 from aestan.learning.general.climbing import Climb
 from aestan.learning.general.hessians import hessians_of
 from aestan.learning.general.laplace import conditionals
-from aestan.learning.general.profiles import find_peak, leads_to_peak, profiled
+from aestan.learning.general.profiles import find_peak, profiled
 from aestan.learning.general.structure import find_structure
 from aestan.learning.hierarchy import variables
 from aestan.learning.presample import presample
@@ -245,15 +245,6 @@ def test_the_profile_reaches_a_neck_that_holds_one_draw_in_a_thousand():
     shares = np.interp(marginal.bent(np.array([[-3.0], [0], [3]]))[0][:, 0], t, weights.cumsum())
     odds = shares / (weights.sum() - shares)
     assert (np.abs(np.log(odds / [0.00135, 1, 740])) < np.log([3, 1.2, 10])).all()
-
-
-def test_a_chain_in_another_basin_does_not_lead_to_the_peak():
-    prior = "target += log_sum_exp(lognormal_lpdf(tau | -1, 0.1), lognormal_lpdf(tau | 1.5, 0.1));"
-    structure, point = structure_of(GROUPS % prior, {"J": 5, "y": np.full(5, 1.7)})
-    points = np.tile(point, (3, 1))
-    points[:, 0] = -1.2, -0.6, 1.6
-    peak = find_peak(structure, points[:1])
-    assert leads_to_peak(structure, peak, points).tolist() == [True, True, False]
 
 
 def test_a_layer_without_its_volume_term_is_not_used(monkeypatch):

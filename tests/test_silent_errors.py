@@ -180,7 +180,7 @@ def test_a_retry_does_not_forget_the_mode_that_an_earlier_attempt_saw(write, mon
     monkeypatch.setattr(stages, "emitted", in_one_mode_when_retried)
     fit = aestan.fit(model, inits=[{"x": x} for x in (0, 0, 11, 11)], warmup=0, seed=1)
     assert chains(fit, "x").max() < 5.5
-    assert modes.MISSED_MODE in fit.warnings
+    assert modes.among(fit.warnings, [modes.MISSED_MODE])
 
 
 @pytest.mark.parametrize("method", ["full", "latent"])
@@ -205,28 +205,6 @@ def test_a_gradient_that_is_not_the_densitys_is_noticed(write):
     assert any("gradient does not match" in text for text in aestan.fit(stairs, seed=1).warnings)
 
 
-@pytest.mark.parametrize(("second_mode", "is_missed"), [(-np.inf, False), (0, True)])
-def test_a_far_stay_is_a_missed_mode_only_beyond_a_valley(second_mode, is_missed):
-    """A stuck chain can be as high as typical draws, if its many other values are at their mode."""
-    draws, stay = np.random.default_rng(0).normal(size=(4, 200, 400)), 12 * np.eye(1, 400)
-
-    def density(points):
-        near, far = (-((points - at) ** 2).sum(axis=1) / 2 for at in (0, stay))
-        return np.logaddexp(near, far + second_mode)
-
-    assert modes.cut_off(np.array([[stay[0]] * 2]), draws, density)[1].any() == is_missed
-
-
-def test_a_brief_visit_does_not_excuse_a_missed_mode():
-    draws, stay = np.random.default_rng(0).normal(size=(4, 1000, 2)), np.array([6.0, 0])
-    draws[1, :30] += stay
-
-    def density(points):
-        return np.logaddexp(*(-((points - at) ** 2).sum(axis=1) / 2 for at in (0, stay)))
-
-    assert modes.cut_off(np.array([[stay] * 2]), draws, density)[1].any()
-
-
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 @pytest.mark.parametrize(("share", "is_told"), [(0.5, True), (0.1, True), (1e-4, False)])
 def test_a_mode_that_no_chain_finds_is_looked_for(write, share, is_told):
@@ -236,14 +214,4 @@ def test_a_mode_that_no_chain_finds_is_looked_for(write, share, is_told):
     }}""")
     fit = aestan.fit(model, seed=1, inits=0.1)
     assert chains(fit, "x").min() > -8
-    assert (lines.UNSEEN_PEAK in fit.warnings) == is_told
-
-
-def test_a_curved_tail_that_the_draws_reach_is_no_mode():
-    x, noise = np.random.default_rng(0).normal(size=(2, 4, 1000))
-    draws, stay = np.stack([x, x**3 + 0.1 * noise], axis=2), [3.15, 3.15**3]
-
-    def density(points):
-        return -(((points[:, 1] - points[:, 0] ** 3) / 0.1) ** 2) / 2
-
-    assert not len(modes.cut_off(np.array([[stay] * 2]), draws, density)[0])
+    assert bool(modes.among(fit.warnings, [lines.UNSEEN_PEAK])) == is_told

@@ -7,6 +7,8 @@ import numpy as np
 from aestan.common.arrays import Array
 
 Evaluation = tuple[Array, Array]  # log densities and gradients
+Evaluate = Callable[[Array], Evaluation]
+Density = Callable[[Array], Array]  # log densities alone
 
 # Far above rounding, and far below anything that could show in draws.
 _TOLERANCE = 1e-4

@@ -1,11 +1,11 @@
 """What the density shows along one parameter at a time, beyond where the draws went."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.diagnostics.densities import Density
 from aestan.diagnostics.modes import VALLEY, spots
 
 UNSEEN_PEAK = (
@@ -21,8 +21,6 @@ _TYPICAL, _CONFIRMING = 100, 7
 _STRIDE, _STRIDES, _FAR = 1.5, 16, 3.5  # in SDs, but for the count
 _NEARLY_AS_HIGH, _BOTTOMLESS = 4.0, 60.0  # in log density
 _MISSING_VARIANCE = 0.25  # of the draws' own, so that their SD is a tenth too small
-
-Density = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)

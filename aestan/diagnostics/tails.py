@@ -4,12 +4,12 @@ Along one value, with the others held at a draw, the density is that value's con
 over draws is the marginal, wherever it is asked for.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.diagnostics.convergence import convergence
+from aestan.diagnostics.densities import Density
+from aestan.diagnostics.masses import MISSED
 from aestan.diagnostics.modes import spots
 
 UNREACHED = (
@@ -20,9 +20,6 @@ UNREACHED = (
 _SCREENED, _CONFIRMING = 4, 100  # draws
 _INSIDE = 0, 0.02, 0.16, 0.5, 0.84, 0.98, 1  # quantiles: even steps would miss a narrow peak
 _BEYOND = np.array([0.3, 0.9, 1.8, 3.2])  # SDs
-_MISSED = 12.0  # effective draws; that so many would all stay away has a chance of 6 in a million
-
-Density = Callable[[Array], Array]
 
 
 def unreached(draws: Array, columns: Array, density: Density) -> Array:
@@ -32,12 +29,12 @@ def unreached(draws: Array, columns: Array, density: Density) -> Array:
         return columns
     ess = np.nan_to_num(convergence(draws[..., columns]).ess_tail)
     screened = _masses(draws, _SCREENED, columns, density).mean(axis=0).max(axis=1)
-    columns, ess = (own[screened * ess > _MISSED / 2] for own in (columns, ess))
+    columns, ess = (own[screened * ess > MISSED / 2] for own in (columns, ess))
     if not len(columns):
         return columns
     masses = _masses(draws, _CONFIRMING, columns, density)
     least = masses.mean(axis=0) - 2 * masses.std(axis=0) / np.sqrt(len(masses))
-    return columns[least.max(axis=1) * ess > _MISSED]
+    return columns[least.max(axis=1) * ess > MISSED]
 
 
 def most_alike(own: Array, draws: Array) -> Array:

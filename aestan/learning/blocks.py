@@ -11,10 +11,11 @@ from itertools import product
 import numpy as np
 
 from aestan.common.arrays import Array, generator
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers.effects import Covariance, Effects, columns, flipped, inverted, rows, times
 from aestan.learning import limits
 from aestan.learning.hierarchy import Variable
-from aestan.learning.probing import DIFFERENCE, Evaluate, unit_rows
+from aestan.learning.probing import DIFFERENCE, unit_rows
 
 _EXACT, _TRIED_AT = 1e-4, 0.5
 

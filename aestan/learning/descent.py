@@ -5,6 +5,7 @@ An optimiser would be quicker, but would put all chains in one mode and blind R-
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -17,8 +18,10 @@ from aestan.sampling.walk import METRIC_WARMUP, Walk
 
 # (iterations per chain, tree depth), each time followed by new scales.
 _WINDOWS = ((8, 4), (10, 5), (12, 5), (15, 6), (19, 6), (25, 7), (30, 7), (40, 8), (50, 8), (60, 9))
-_STRAY = 50.0  # in log density, beyond ten per parameter: no volume could make up for it
-_FIRST_STEP, _SLIDES, _PATIENCE = 0.25, 1000, 150
+_STRAY = 50.0  # in log mass, beyond ten per parameter, since that mass is so rough
+_FIRST_STEP, _NUDGE = 0.25, 1e-9
+_SLIDES, _WEIGHED_EVERY = 1000, 5  # steps
+_PATIENCE = 30  # weighings
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,10 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
         walk.inv_metric = balanced_scale(chains.points, gradients, np.sqrt(walk.inv_metric)) ** 2
         density = chains.stats[..., LP].mean(axis=1)
         has_arrived = bool((np.abs(density - level) < 2 * np.sqrt(target.dimension / 2) + 2).all())
-        # A chain that has come to rest far below the others would spoil all that is learned.
-        kept = np.flatnonzero(density >= density.max() - _STRAY - 10 * target.dimension)
+        # A chain that has come to rest where there is no mass would spoil all that is learned.
+        # For a normal, each value's width is about one over the size of its gradient.
+        mass = density - np.log(np.fmax(np.abs(gradients).mean(axis=1), 1)).sum(axis=1)
+        kept = np.flatnonzero(mass >= mass.max() - _STRAY - 10 * target.dimension)
         samples = Presamples(by_time(chains.points[kept]), by_time(gradients[kept]))
         going_on = walk.of_chains(np.resize(kept, len(starts)))
         dropped = np.delete(chains.points, kept, axis=0)
@@ -65,28 +70,50 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
 
 
 def _slide(target: Target, walk: Walk, chain: int) -> None:
-    """Moves a chain off a wall at which its trajectories diverge, if that gains much."""
-    rng = generator(walk.stream, "slide", chain)
-    point, walk.points = walk.points[chain], walk.points.copy()
+    """Moves a chain off a wall at which its trajectories diverge, if that gains much mass.
+
+    The climb itself would go on down the neck of any funnel. So the chain takes the first point
+    that is within D/2 of the heaviest, as a typical draw is of its peak.
+    """
+    rng, nudges = (generator(walk.stream, name, chain) for name in ("slide", "nudge"))
+    climb, masses, places = _climb(target, walk.points[chain], rng), list[float](), []
+    for point, height, slope in islice(climb, 0, _SLIDES, _WEIGHED_EVERY):
+        masses.append(height + _log_volume(target, point, slope, nudges))
+        places.append((point, slope))
+        if len(masses) > _PATIENCE and max(masses) < max(masses[:-_PATIENCE]) + DIVERGENT_ENERGY:
+            break
+    if masses and max(masses) > masses[0] + DIVERGENT_ENERGY:
+        point, slope = places[np.argmax(np.array(masses) >= max(masses) - target.dimension / 2)]
+        walk.points = walk.points.copy()
+        walk.points[chain], walk.inv_metric[chain] = point, _first_metric(slope)
+        walk.step_size[chain] = _FIRST_STEP
+
+
+def _climb(
+    target: Target, point: Array, rng: np.random.Generator
+) -> Iterator[tuple[Array, float, Array]]:
+    """The point, its log density and its gradient, after each of endless steps uphill."""
     (height,), (slope,) = target.probe(point[None])
-    strides, level, gained_at = np.full(len(point), _FIRST_STEP), height, 0
-    for number in range(_SLIDES):
-        if number > gained_at + _PATIENCE:
-            return
+    strides = np.full(len(point), _FIRST_STEP)
+    while True:
+        yield point, height, slope
         # Each value has its own stride. Half stay, so that one at an edge cannot hold the others.
         moves = np.sign(slope) * (rng.random(len(point)) < 0.5)
         (reached,), (onward,) = target.probe((point + strides * moves)[None])
-        if not np.isfinite(reached + onward.sum()):
+        if not (np.isfinite(reached) and np.isfinite(onward).all()):
             strides[moves != 0] *= 0.7
             continue
         is_higher, is_past = reached > height, moves * onward < 0
         if is_higher:
             point, height, slope = point + strides * moves, reached, onward
         strides[moves != 0] *= np.where(is_past, 0.5, 2 if is_higher else 1)[moves != 0]
-        if height > level + DIVERGENT_ENERGY:
-            level, gained_at = height, number
-            walk.points[chain], walk.inv_metric[chain] = point, _first_metric(slope)
-            walk.step_size[chain] = _FIRST_STEP
+
+
+def _log_volume(target: Target, point: Array, slope: Array, rng: np.random.Generator) -> float:
+    """The sum of the values' log widths, each at most one, from the curvature along one nudge."""
+    nudge = _NUDGE * rng.standard_normal(len(point)) * np.maximum(np.abs(point), 1)
+    curvature = np.abs((target.probe((point + nudge)[None])[1][0] - slope) / nudge)
+    return float(-np.log(np.maximum(curvature[np.isfinite(curvature)], 1)).sum() / 2)
 
 
 def _first_metric(gradients: Array) -> Array:

@@ -10,12 +10,13 @@ import numpy as np
 
 from aestan.autoencoder.misfit import Presamples, balanced_scale
 from aestan.common.arrays import Array
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Effects, Scale
 from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.blocks import Block, find_blocks
 from aestan.learning.hierarchy import Variable, variables
-from aestan.learning.probing import Evaluate, behind
+from aestan.learning.probing import behind
 from aestan.learning.search import Proposal, Search
 
 

@@ -63,7 +63,7 @@ DEEPEST = 12.0  # in log density: a profile goes this far down, past where any c
 MOST_TO_LOCATE = 120_000  # gradients, for the peak and the profiles: twice a good main run
 SEARCHES, NEAR_SEARCHES = 25, 6  # steps to the peak; from the smoothed one, more are a drift
 PEAKS = 3  # searches, while a profile leads to a higher one
-VALLEY = 3.0  # in log density, on the way from a chain to the peak: a shallower one is noise
+VALLEY = 3.0  # in log density, between two places of t: a smaller gap is noise
 COLLAPSE = 8.0  # times: a value whose SD falls by more along a profile is in a neck
 
 # The fit

@@ -1,16 +1,14 @@
 """Probing the posterior by differences of gradients, which see deeper than draws do."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.diagnostics.densities import Evaluation
+from aestan.diagnostics.densities import Evaluate, Evaluation
 from aestan.layers.stack import Stack
 
-Evaluate = Callable[[Array], Evaluation]
 Measured = tuple[Array, Array, Array]  # at each place: precision, slopes by shared values, gradient
 
 DIFFERENCE = 1e-4  # in SDs

@@ -158,16 +158,17 @@ class Refit:
 
     def _walk(self, coordinates: Coordinates, points: Array) -> Walk | None:
         """The chains go on from where they are, so that they show any modes.
-        Only in the general layer they begin anew, once it is known where they were bound."""
+        Only in the general layer they begin anew, and the old ones are kept as evidence."""
         search, layers = self._search, self._later.layers
         step_size = np.full(search.settings.chains, self._earlier.step_size / self._widening)
         for at, layer in enumerate(layers):
             if isinstance(layer, Triangular):
-                from aestan.learning.general.refitting import hears_chains
+                from aestan.learning.general.refitting import beats_chains
 
                 shared = np.argsort(layer.places)[: len(layer.marginal.shift)]
-                if not hears_chains(search, Stack(layers[at + 1 :]), shared, points):
+                if not beats_chains(search, Stack(layers[at + 1 :]), shared, points):
                     return None
+                search.rounds.witness(search.chains)
                 starts = spots(points[None], len(step_size))
                 return replace(search.best.walk, points=starts, step_size=step_size)
         search.rounds.witness(points[None, :_WITNESSED])

@@ -231,8 +231,9 @@ class Search:
             walk = replace(walk, step_size=np.full(len(walk.points), 1.3 * size**-0.25))
         if proposal.starts is not None:
             walk = replace(walk, points=proposal.starts)
-        elif last.window:
-            self.rounds.witness(last.window.dropped)
+        if last.window:  # the final check follows up every chain that does not go on
+            goes_on = proposal.starts is None
+            self.rounds.witness(last.window.dropped if goes_on else last.window.every_chain)
         new = self.rounds.run(coordinates, later, walk, proposal.draws, proposal.depth)
         if has_draws:
             return replace(new, samples=last.samples.followed_by(new.samples))

@@ -7,11 +7,12 @@ import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array, generator
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Differences
 from aestan.layers.differences import features
 from aestan.layers.stack import Stack
 from aestan.learning.hierarchy import Hierarchy
-from aestan.learning.probing import Evaluate, Probe, unit_rows
+from aestan.learning.probing import Probe, unit_rows
 
 _SHORTEST, _PLACES = 48, 6
 _WINDOW, _LONGEST_LAG, _EXACT = 11, 4, 1e-5

@@ -11,11 +11,12 @@ import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array, generator
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Shrinkage
 from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.hierarchy import Hierarchy, hierarchy
-from aestan.learning.probing import Evaluate, unit_rows
+from aestan.learning.probing import unit_rows
 from aestan.learning.search import Proposal, Search
 
 _FAR, _NUDGE = 12.0, 0.1  # in log scale

@@ -11,13 +11,14 @@ import numpy as np
 from aestan.autoencoder.misfit import Coordinates, Presamples, balanced_scale
 from aestan.common import progress
 from aestan.common.arrays import Array, generator
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Funnel
 from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.basis.rescaling import scale_rates
 from aestan.learning.coordinates import cheapest
 from aestan.learning.hierarchy import hierarchy
-from aestan.learning.probing import DIFFERENCE, Evaluate, behind
+from aestan.learning.probing import DIFFERENCE, behind
 from aestan.learning.search import Proposal, Search
 
 Product = Callable[[Array], Array]  # of rows with a symmetric matrix

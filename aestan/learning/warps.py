@@ -9,10 +9,11 @@ import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Spline
 from aestan.layers.stack import Stack
 from aestan.learning import limits
-from aestan.learning.probing import Evaluate, behind
+from aestan.learning.probing import behind
 from aestan.learning.search import Proposal, Search
 from aestan.learning.splines import quantiles_of, through
 

@@ -13,7 +13,7 @@ from aestan.diagnostics.densities import has_own_gradient
 from aestan.layers.stack import Stack
 from aestan.learning.hierarchy import hierarchy
 from aestan.output.labels import coordinate_names
-from aestan.pipeline.evidence import Evidence
+from aestan.pipeline.evidence import Evidence, Finding
 from aestan.pipeline.job import Job
 from aestan.pipeline.locating import located
 from aestan.pipeline.nan_gradients import name_the_cause
@@ -22,7 +22,7 @@ from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan
 from aestan.sampling.target import Target
 from aestan.stan.columns import as_table, select
-from aestan.storage.record import Record, State
+from aestan.storage.record import Record
 
 _SPOT_CHECKS = 16
 _FEWEST_FOR_A_RANGE = 50
@@ -81,8 +81,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
                 f"Stan rejected some steps: {why}" for why in job.problem.engine.rejections
             ]
         # More draws do not mend these.
-        verdict.failures += [text for text in record.verdict.failures if text in modes.FAILURES]
-        verdict.warnings += [text for text in record.verdict.warnings if text == modes.LOWER_MODE]
+        verdict.failures += modes.among(record.verdict.failures)
+        verdict.warnings += modes.among(record.verdict.warnings, [modes.LOWER_MODE])
         missed = tails.UNREACHED.partition("{}")[0]
         verdict.warnings += [text for text in record.verdict.warnings if text.startswith(missed)]
         if latest and not job.settings.approximate:
@@ -92,10 +92,13 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             ):
                 verdict.failures.append(modes.HIDDEN_MODES)
             is_whole = record.draws + u.shape[1] == job.settings.draws
-            if is_whole and not verdict.failures:
-                other = _other_mode(job, drawer.plan, record.state, u)
-                kind = verdict.failures if other in modes.FAILURES else verdict.warnings
-                kind += [other] if other else []
+            place = None
+            if is_whole and not verdict.failures and (other := _other_mode(job, drawer, record, u)):
+                if other.text in modes.FAILURES:
+                    verdict.failures.append(other.text)
+                    place = record.state.reduction.decode(other.place)
+                elif other.text not in verdict.warnings:
+                    verdict.warnings.append(other.text)
             if is_whole and not verdict.failures:
                 whole = replace(record, variables=variables)
                 verdict.warnings += _seen_along_lines(job, whole, latest.theta)
@@ -107,7 +110,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             is_explained = name_the_cause(verdict, drawer, replace(record, variables=variables))
             if verdict.failures and not (drawer.plan.corrected or is_explained):
                 failed = replace(record, variables=variables, stats=stats, verdict=verdict)
-                verdict.failures[:0] = located(job.problem, failed, latest.theta, record.verdict)
+                causes = located(job.problem, failed, latest.theta, record.verdict, place)
+                verdict.failures[:0] = causes
     record = replace(record, variables=variables, stats=stats, verdict=verdict)
     return record.at(pending=(), stays=stays)
 
@@ -131,15 +135,21 @@ def generated(job: Job, record: Record) -> Record:
     return replace(record, variables=variables, verdict=verdict).at(plan=plan)
 
 
-def _other_mode(job: Job, plan: Plan, state: State, u: Array) -> str | None:
+def _other_mode(job: Job, drawer: Drawer, record: Record, u: Array) -> Finding | None:
+    plan, state = drawer.plan, record.state
     if not state.stays or u.shape[1] < _FEWEST_FOR_A_RANGE:
         return None
-    target = job.target(state)
     is_invertible = plan.reduced and plan.stack.encode(u[0, 0]).size == u.shape[2]
     stack, places = plan.stack if is_invertible else Stack(), np.concatenate(state.stays)
+
+    def found(target: Target) -> Finding | None:
+        is_loaded = is_invertible and plan.rows is None and target.problem is job.problem
+        loaded = drawer.loaded.model if is_loaded else None
+        return Evidence(target, stack, u, job.settings, loaded).other_mode(places)
+
     progress.doing("Checking whether earlier chains found another mode")
     with np.errstate(all="ignore"):
-        return target.quickly(lambda own: Evidence(own, stack, u, job.settings).other_mode(places))
+        return job.target(state).quickly(found)
 
 
 def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:

@@ -1,119 +1,157 @@
-"""What earlier chains say of the final draws: pre-samples, dropped chains and failed attempts.
+"""What earlier chains say of the final draws: pre-samples, replaced chains and failed attempts.
 
-A place that looks cut off from the draws may be another mode, or only the end of a curved tail. So
-a chain is started there. If it soon joins the draws, they would have gone there, had it mattered.
+A place where one of them stayed, and the draws do not, may be another mode, or only a point on the
+way in. So a chain is started there. The place is accounted for if that chain joins the draws, and
+is otherwise judged by its mass.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
-from aestan.diagnostics import modes
-from aestan.engines.base import ChainDied
+from aestan.diagnostics import masses, modes
+from aestan.diagnostics.densities import Density, Evaluation
+from aestan.diagnostics.typical import Typical, most_varied
+from aestan.engines.base import ChainDied, Model
 from aestan.layers.stack import Stack
 from aestan.learning.descent import descent
-from aestan.learning.rounds import with_gradients
+from aestan.learning.probing import behind
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
-_FOLLOWED = 4  # chains of each kind
-_RESTED, _NO_MASS = 50, 20.0  # draws, and a log mass that leaves room for so rough an estimate
+_COMPARED = 1000  # draws
+_MORE_FOLLOWED = 4  # stays, beyond one for each chain
+_SAME_PLACE = 4.0  # SDs
+_LEGS, _FEWEST_WEIGHED, _RESTED = (6, 10, 20, 20), 10, 100  # draws
 _WARMUPS, _NEARER = 4, 0.6
-_LEGS = (10, 20, 20)  # draws
-_DEPTH, _WARMUP_DEPTH, _SCALING_DRAWS, _STREAM = 7, 9, 200, 8000
+_DEPTH, _WARMUP_DEPTH, _STREAM = 7, 9, 8000
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What to tell the user, and the place in u that it is about."""
+
+    text: str
+    place: Array
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """`draws` are (chains, draws, u), and `stack` leads from what Stan sampled to u."""
+    """`draws` are (chains, draws, u), and `stack` leads from z, which Stan sampled, to u."""
 
     target: Target
     stack: Stack
     draws: Array
     settings: Settings
+    loaded: Model | None = None  # the program over z, if it is at hand
 
-    def other_mode(self, stays: Array) -> str | None:
-        """What to tell the user, if any of these stays lies in a mode that the draws lack."""
-        high, low = self._cut_off(stays)
-        resting = low[:0]
-        for stay in low[:_FOLLOWED]:
-            risen, resting = self._climbed(stay)
-            high = np.concatenate([high, risen])
-            if len(resting):
+    def other_mode(self, stays: Array) -> Finding | None:
+        """The gravest thing that these stays show."""
+        stays = np.unique(stays, axis=0)
+        suspects = most_varied(self._breaches(stays), self.settings.chains + _MORE_FOLLOWED)
+        warning, light = None, list[Array]()
+        for start in stays[suspects, 1]:
+            visit, is_missed = start[None], False
+            with suppress(ChainDied):
+                for visit in self._visits(start):
+                    if self._has_joined(visit) or any(_is_within(visit, one) for one in light):
+                        break
+                    if is_missed := self._is_missed(visit):
+                        break
+                else:
+                    is_missed = not self._is_negligible(visit)
+                    light.append(visit)
+                    if modes.is_separate(self.draws, visit, self._density(Stack())):
+                        warning = Finding(modes.LOWER_MODE, np.median(visit, axis=0))
+            if is_missed:
+                return Finding(modes.MISSED_MODE, np.median(visit, axis=0))
+        return warning
+
+    def _visits(self, start: Array) -> Iterator[Array]:
+        """One chain's ever dearer runs, each as (draws, u). In the last it is at rest."""
+        visit = start[None]
+        for visit in self._legs(start):
+            yield visit
+        # The layers may not suit this place, so the chain goes on in u, with scales of its own.
+        for window in descent(self.target, visit[-1:], self.settings):
+            yield window.draws[0]
+        # A slow ridge looks like rest. It may be straight in the learned coordinates.
+        yield from self._legs(window.walk.points[0])
+        model, walk = self.target.base.model, window.walk
+        depth = min(_WARMUP_DEPTH, self.settings.max_depth)
+        # Stan's own warm-up is dear, so it goes on only while it gets nearer.
+        for _ in range(_WARMUPS):
+            before = self._distance(walk.points)
+            yield walk.warm_up(model, METRIC_WARMUP, depth, 0.8).points[0, -_FEWEST_WEIGHED:]
+            if self._distance(walk.points) > _NEARER * before:
                 break
-        if len(high) and self._stays_away(high[-_FOLLOWED:]):
-            return modes.MISSED_MODE
-        return modes.LOWER_MODE if len(resting) and self._stays_away(resting) else None
+        yield walk.draw(model, _RESTED, depth).points[0]
 
-    def _cut_off(self, stays: Array) -> tuple[Array, Array]:
-        """Those as high as the draws, and the lower ones."""
-        apart, is_high = modes.cut_off(stays, self.draws, self._density)
-        return stays[apart[is_high]], stays[apart[~is_high]]
+    def _legs(self, start: Array) -> Iterator[Array]:
+        """Short runs in z, where the way back to the draws is straightest."""
+        z, spread = self.stack.encode(start[None]), masses.centre_and_spread(self._z)[1]
+        walk = Walk(z, spread[None] ** 2, np.full(1, z.size**-0.25), _STREAM)
+        depth, delta = min(_DEPTH, self.settings.max_depth), self.settings.adapt_delta
+        with suppress(ChainDied, BadRewrite):
+            yield self.stack.decode(walk.find_step_size(self._model, depth, delta).points[0])
+            for count in _LEGS:
+                yield self.stack.decode(walk.tune(self._model, count, depth, delta).points[0])
 
-    def _climbed(self, stay: Array) -> tuple[Array, Array]:
-        """`_cut_off`, of where a chain from this low stay comes to rest."""
-        high = low = stay[None][:0]
-        with suppress(ChainDied):
-            for window in descent(self.target, stay[1:], self.settings):
-                high, low = self._cut_off(modes.stays(window.draws)[-1:])
-                if len(high) and self._is_slight(window.samples):
-                    high, low = low, high
-                elif not len(low):
-                    return high, low
-            # A slow ridge looks like rest. It may be straight in the learned coordinates.
-            if not self._stays_away(low):
-                return high[:0], low[:0]
-            # Stan's own warm-up is dear, so it goes on only while it gets nearer.
-            depth, walk = min(_WARMUP_DEPTH, self.settings.max_depth), window.walk
-            for _ in range(_WARMUPS):
-                before = self._distance(walk.points)
-                run = walk.warm_up(self.target.base.model, METRIC_WARMUP, depth, 0.8)
-                if self._distance(walk.points) > _NEARER * before:
-                    break
-            high, low = self._cut_off(modes.stays(run.points)[-1:])
-            if len(high) and self._is_slight(with_gradients(self.target, run.points[:, -_RESTED:])):
-                high, low = low, high
-        return high, low
+    def _has_joined(self, visit: Array) -> bool:
+        return not self._breaches(modes.stays(visit[None])[-1:]).any()
+
+    def _is_missed(self, visit: Array) -> bool:
+        if len(visit) < _FEWEST_WEIGHED:
+            return False
+        move = masses.move_to(self._z, self.stack.encode(visit))
+        return masses.is_missed(self._z, move, self._density(self.stack))
+
+    def _is_negligible(self, visit: Array) -> bool:
+        in_z = self._z, self.stack.encode(visit), self._density(self.stack)
+        in_u = self._u, visit, self._density(Stack())
+        is_shown = masses.is_negligible(*in_z) or masses.is_negligible(*in_u)
+        return is_shown or masses.looks_empty(self._u, visit, self.target.probe)
+
+    def _breaches(self, stays: Array) -> Array:
+        return self._typical.breaches(stays[:, 0], self.stack.encode(stays[:, 1]))
 
     def _distance(self, points: Array) -> float:
         """From the draws, in SDs of the value that is farthest."""
-        typical = modes.spots(self.draws, _SCALING_DRAWS)
-        return float(np.abs((points - typical.mean(axis=0)) / typical.std(axis=0)).max())
+        centre, spread = masses.centre_and_spread(self._u)
+        return float(np.abs((points - centre) / spread).max())
 
-    def _is_slight(self, samples: Presamples) -> bool:
-        """Whether their mode, however high, is too narrow to hold any mass.
+    def _density(self, stack: Stack) -> Density:
+        def density(points: Array) -> Array:
+            path = stack.path(points)
+            return np.asarray(self.target.probe(path.end, gradients=False)[0] + path.log_factor)
 
-        The size of each gradient gives that value's SD, given the others.
-        """
-        typical = with_gradients(self.target, modes.spots(self.draws, _SCALING_DRAWS)[None])
-        own, usual = (
-            self.target.density(one.points).mean() - np.log((one.gradients**2).mean(0)).sum() / 2
-            for one in (samples, typical)
-        )
-        return bool(own < usual - _NO_MASS)
+        return density
 
-    def _stays_away(self, stays: Array) -> bool:
-        """Whether a chain from one of them stays cut off, in the coordinates of the draws."""
-        stack, depth = self.stack, min(_DEPTH, self.settings.max_depth)
-        typical = stack.encode(modes.spots(self.draws, _SCALING_DRAWS))
-        z, step_size = stack.encode(stays[:, 1]), np.full(len(stays), typical.shape[1] ** -0.25)
-        walk = Walk(z, np.ones(z.shape) * typical.var(axis=0), step_size, _STREAM)
-        with suppress(ChainDied, BadRewrite):
-            model = self.target.load(stack, typical).model
-            walk.find_step_size(model, depth, self.settings.adapt_delta)
-            for count in _LEGS:
-                leg = stack.decode(walk.tune(model, count, depth, self.settings.adapt_delta).points)
-                latest = np.array([modes.stays(chain[None])[-1] for chain in leg])
-                if not len(apart := modes.cut_off(latest, self.draws, self._density)[0]):
-                    return False
-                walk = walk.of_chains(apart)
-        return True
+    def _evaluate(self, z: Array) -> Evaluation:
+        return behind(self.target.probe, self.stack)(z)
 
-    def _density(self, points: Array) -> Array:
-        """In the sampled coordinates, where a funnel's neck is not high."""
-        own = self.target.probe(points, gradients=False)[0]
-        return own + self.stack.path(self.stack.encode(points)).log_factor
+    @cached_property
+    def _u(self) -> Array:
+        return self.draws[:, :: max(1, self.draws[..., 0].size // _COMPARED)]
+
+    @cached_property
+    def _z(self) -> Array:
+        return self.stack.encode(self._u)
+
+    @cached_property
+    def _typical(self) -> Typical:
+        return Typical(self._u, self._z, self._evaluate)
+
+    @cached_property
+    def _model(self) -> Model:
+        return self.loaded or self.target.load(self.stack, self._z[:, -1]).model
+
+
+def _is_within(visit: Array, other: Array) -> bool:
+    gaps = np.abs(visit.mean(axis=0) - other.mean(axis=0))
+    return bool((gaps < _SAME_PLACE * other.std(axis=0)).all())

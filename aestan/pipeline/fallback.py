@@ -9,7 +9,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.diagnostics.modes import FAILURES, stays
+from aestan.diagnostics.modes import among, stays
 from aestan.learning.planning import plan_full
 from aestan.learning.presample import relearned
 from aestan.learning.rounds import Rounds
@@ -194,6 +194,6 @@ def stands(first: Verdict, second: Verdict, *, is_last: bool) -> bool:
     if not second.failures or first.acceptance is not None:
         return False
     if not first.failures:  # unless the repeat has shown what it missed
-        return not second.diverged_often and not set(second.failures) & set(FAILURES)
+        return not second.diverged_often and not among(second.failures)
     mixed_better = (first.ess_bulk or 0) > (second.ess_bulk or 0)
     return is_last and mixed_better and first.divergences <= second.divergences

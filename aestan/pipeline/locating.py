@@ -1,15 +1,12 @@
 """Where a failed run went wrong. A run that passed never comes here."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.diagnostics import causes, modes
 from aestan.diagnostics.check import Verdict, divergence_counts
 from aestan.diagnostics.convergence import convergence
-from aestan.diagnostics.densities import Evaluation
+from aestan.diagnostics.densities import Evaluate
 from aestan.diagnostics.gathering import gathering
 from aestan.diagnostics.geometry import evenly, geometry
 from aestan.diagnostics.places import Places, variable_of
@@ -29,28 +26,30 @@ _FAR_APART = 1.2  # R-hat
 _SCALES = 4  # that are tried for a funnel
 
 
-def located(problem: Problem, record: Record, theta: Array, earlier: Verdict) -> list[str]:
+def located(
+    problem: Problem, record: Record, theta: Array, earlier: Verdict, missed: Array | None
+) -> list[str]:
     """The causes of the record's failures, from its latest draws as (chains, draws, θ).
 
-    `earlier` is the verdict before those draws, which may have seen a mode that they cannot.
+    `missed` is the θ of a mode that they leave out. `earlier` is the verdict before those draws,
+    which may have seen such a mode.
     """
-    found = []
-    if theta.shape[1] >= _FEWEST_DRAWS and np.isfinite(theta).all():
-        places = Places(coordinate_names(record))
-        with np.errstate(all="ignore"):
+    found, places = [], Places(coordinate_names(record))
+    with np.errstate(all="ignore"):
+        if missed is not None:
+            centre = np.median(theta, axis=(0, 1))
+            gaps = np.nan_to_num(np.abs(missed - centre) / theta.std(axis=(0, 1)))
+            found = [*causes.two_modes(places, centre, missed, gaps)]
+        elif theta.shape[1] >= _FEWEST_DRAWS and np.isfinite(theta).all():
             found = Target(problem, theta.shape[2]).quickly(
                 lambda own: _causes(record, places, theta, own.probe)
             )
-    if found or not set(earlier.failures) & set(modes.FAILURES):
+    if found or not modes.among(earlier.failures):
         return found
     return [text for text in earlier.failures if text.startswith(causes.MODES)]
 
 
-def _causes(
-    record: Record, places: Places, theta: Array, evaluate: Callable[[Array], Evaluation]
-) -> list[str]:
-    if modes.MISSED_MODE in record.verdict.failures:
-        return _missed_mode(record, places, theta, evaluate)
+def _causes(record: Record, places: Places, theta: Array, evaluate: Evaluate) -> list[str]:
     mixing = convergence(theta)
     slowness = np.nan_to_num(theta[..., 0].size / np.fmin(mixing.ess_bulk, mixing.ess_tail))
     # In a short run R-hat is often high by chance, and a ridge or a funnel is then not at fault.
@@ -73,20 +72,3 @@ def _causes(
         *causes.runaways(shape, is_suspect & is_log),
         *([*causes.separate_chains(places, theta)] or causes.narrows(shape, is_suspect, scales)),
     ]
-
-
-def _missed_mode(
-    record: Record, places: Places, theta: Array, evaluate: Callable[[Array], Evaluation]
-) -> list[str]:
-    """How the draws differ from the highest place, cut off from them, that earlier chains saw."""
-    stays = record.state.reduction.decode(np.concatenate(record.state.stays))
-    density = partial(_density, evaluate)
-    if not len(apart := stays[modes.cut_off(stays, theta, density)[0]]):
-        return []
-    other, centre = apart[np.nanargmax(density(apart[:, 1])), 0], np.median(theta, axis=(0, 1))
-    gaps = np.nan_to_num(np.abs(other - centre) / theta.std(axis=(0, 1)))
-    return [*causes.two_modes(places, centre, other, gaps)]
-
-
-def _density(evaluate: Callable[[Array], Evaluation], points: Array) -> Array:
-    return evaluate(points)[0]

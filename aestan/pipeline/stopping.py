@@ -32,7 +32,7 @@ def as_checked(record: Record) -> Look:
     """What the check found, on the parameters as the user has them."""
     verdict = record.verdict
     found = (verdict.ess_bulk or 0.0, verdict.ess_tail or 0.0, verdict.rhat or 0.0)
-    seems_multimodal = any(text in modes.FAILURES for text in verdict.failures)
+    seems_multimodal = bool(modes.among(verdict.failures))
     return Look(record.draws, *found, verdict.divergences, seems_multimodal)
 
 

@@ -42,7 +42,9 @@ class Checkpoints:
         seconds, printed = dict(self._progress.seconds), list(self._printed)
         account = replace(record.account, complete=complete, seconds=seconds, printed=printed)
         record = replace(record, account=account)
-        return record.at(presampled=None, stays=()) if record.is_complete else record
+        # Earlier chains are followed up only once a run passes, which `resume` may yet bring about.
+        stays = record.state.stays if record.verdict.failures else ()
+        return record.at(presampled=None, stays=stays) if record.is_complete else record
 
     def write(self) -> None:
         began, notes = time.monotonic(), self.record.account.notes

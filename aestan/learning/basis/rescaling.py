@@ -7,10 +7,11 @@ import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Conditional
 from aestan.layers.stack import Stack
 from aestan.learning.hierarchy import Hierarchy
-from aestan.learning.probing import Evaluate, behind, unit_rows
+from aestan.learning.probing import behind, unit_rows
 from aestan.learning.series import recursions
 
 _NUDGE = 0.2  # of a log scale

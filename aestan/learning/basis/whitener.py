@@ -14,6 +14,7 @@ import numpy as np
 
 from aestan.autoencoder.misfit import Presamples, balanced_scale
 from aestan.common.arrays import generator
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers.layer import PER_PRODUCT, PER_VALUE
 from aestan.layers.stack import Stack
 from aestan.learning.basis.bases import Basis, dense_basis, sparse_basis
@@ -29,7 +30,7 @@ from aestan.learning.basis.expansion import (
 from aestan.learning.basis.following import following_scales
 from aestan.learning.basis.rescaling import centring
 from aestan.learning.hierarchy import Hierarchy
-from aestan.learning.probing import Evaluate, Probe, behind
+from aestan.learning.probing import Probe, behind
 
 Fitted = tuple[Stack, float]  # layers, and their misfit per value at the pre-samples
 

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from aestan.common.arrays import Array
+from aestan.diagnostics.densities import Evaluate
 from aestan.learning.general.cholesky import Ordering, ordered
-from aestan.learning.probing import DIFFERENCE, Evaluate
+from aestan.learning.probing import DIFFERENCE
 from aestan.learning.sparsity import Sparsity, coloured
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers.marginal import Marginal
 from aestan.layers.stack import Stack
 from aestan.learning import limits
@@ -14,7 +15,7 @@ from aestan.learning.general.profiles import Peak, ascended, find_peak, profiled
 from aestan.learning.general.shear import shear
 from aestan.learning.general.structure import Structure, find_structure
 from aestan.learning.hierarchy import Variable
-from aestan.learning.probing import Evaluate, Exhausted, behind, rationed
+from aestan.learning.probing import Exhausted, behind, rationed
 
 
 @dataclass(frozen=True)

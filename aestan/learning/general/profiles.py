@@ -18,7 +18,6 @@ from aestan.learning.splines import quantiles_of, through
 
 _LENGTHS, _FLATTEST = np.array([3.0, 1, 0.3, 0.05]), 1.0  # curvature per stride²
 _RAY_POINTS, _RAY_STEP, _MOST_GROWTH = 8, 1.3, 2.5  # the step is in SDs of a normal
-_WAY = 5
 
 
 @dataclass(frozen=True)
@@ -155,38 +154,6 @@ def profiled(structure: Structure, peak: Peak) -> tuple[Marginal, Conditionals]:
     places = peak.at.points[0, structure.shared, None] + (sd / conditional_sd)[:, None] * quantiles
     root = np.linalg.cholesky(covariance / np.outer(sd, sd))
     return through(places, root), Conditionals.joined(found)
-
-
-def leads_to_peak(structure: Structure, peak: Peak, points: Array) -> Array:
-    """Whether each point is in the peak's basin: by a straight way in u or in t, or by a search."""
-    shares = np.linspace(0, 1, 2 * _WAY)[:, None, None]
-    way = np.concatenate(points + shares * (peak.at.points - points))
-    levels = structure.hessians.evaluate(way)[0].reshape(len(shares), -1)
-    is_led = (levels > np.minimum(np.maximum.accumulate(levels), levels[-1]) - limits.VALLEY).all(0)
-    if not is_led.all():
-        is_led[~is_led] = _leads_in_t(structure, peak, points[~is_led])
-    return is_led
-
-
-def _leads_in_t(structure: Structure, peak: Peak, points: Array) -> Array:
-    shared, goal = structure.shared, peak.at.points[0]
-    first = found = conditionals(structure, points)
-    highest, is_led = found.heights, np.isfinite(found.heights)
-    for left in range(_WAY, 0, -1):
-        onward = found.points.copy()
-        onward[:, shared] += (goal - onward)[:, shared] / left
-        found = conditionals(structure, onward, found)
-        is_led &= found.heights > np.minimum(highest, peak.at.heights) - limits.VALLEY
-        highest = np.maximum(highest, found.heights)
-    for at in np.flatnonzero(~is_led):
-        if own := find_peak(structure, first.points[at, None]):
-            gap = (own.at.points[0] - goal)[shared]
-            is_led[at] = gap @ peak.precision @ gap < len(shared) + 2 * limits.DEEPEST
-    # Given t, x may have several modes too.
-    ends, halfway = (
-        structure.hessians.evaluate(x)[0] for x in (found.points, (found.points + goal) / 2)
-    )
-    return is_led & ~(halfway < ends - limits.VALLEY)
 
 
 def _from(structure: Structure, point: Array, moves: Array, leans: Array) -> Array:

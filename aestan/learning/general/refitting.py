@@ -14,7 +14,7 @@ from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.general.laplace import conditionals
 from aestan.learning.general.locating import Located, located
-from aestan.learning.general.profiles import centre_of, leads_to_peak
+from aestan.learning.general.profiles import centre_of
 from aestan.learning.general.steps import fitted, outer_layers
 from aestan.learning.general.structure import find_structure
 from aestan.learning.hierarchy import variables
@@ -22,18 +22,15 @@ from aestan.learning.probing import behind
 from aestan.learning.search import Proposal, Search
 
 
-def hears_chains(search: Search, outer: Stack, shared: Array, draws: Array) -> bool:
-    """Chains that are bound elsewhere become evidence. False if one is higher than the draws."""
+def beats_chains(search: Search, outer: Stack, shared: Array, draws: Array) -> bool:
+    """Whether Laplace's marginal is about as high at the draws as at any of the search's chains."""
     points, chains = outer.encode(draws), outer.encode(search.chains[:, -1])
     evaluate, own = behind(search.rounds.probe, outer), variables(search.target)
     structure = find_structure(evaluate, points[0], points.std(axis=0), own, shared)
     if not (structure and (peak := centre_of(structure, points))):
         return False
-    if len(apart := np.flatnonzero(~leads_to_peak(structure, peak, chains))):
-        search.rounds.witness(search.chains[apart])
-        rival = conditionals(structure, chains[apart]).heights.max()
-        return bool(rival < peak.at.heights[0] + limits.VALLEY)
-    return True
+    rival = conditionals(structure, chains).heights.max()
+    return bool(rival < peak.at.heights[0] + limits.VALLEY)
 
 
 def refitted(search: Search, draws: Array) -> tuple[Array, Iterator[Proposal]]:

@@ -10,7 +10,7 @@ from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.general.fitting import Fitter
 from aestan.learning.general.locating import Located, located
-from aestan.learning.general.profiles import centre_of, leads_to_peak, profiled
+from aestan.learning.general.profiles import centre_of, profiled
 from aestan.learning.general.recentring import SharedDraws, change
 from aestan.learning.general.sums import partial_sums
 from aestan.learning.hierarchy import Variable, hierarchy
@@ -32,13 +32,10 @@ def fitted(
     search: Search, found: Located, rng: np.random.Generator, drawn: Array | None = None
 ) -> Iterator[Proposal]:
     """`drawn` has draws of t, if an earlier fit gives any."""
-    best, chains, outer, structure = search.best, search.chains, found.outer, found.structure
+    best, outer, structure = search.best, found.outer, found.structure
     fitter = Fitter(structure, found.conditionals, search.rounds.gradient_price, rng)
     layer, starts = fitter.layer(found.marginal, 2, drawn), None
     if lacks_draws := bool(best.window) or not best.is_settled:
-        # The rounds start afresh from the layer, so a chain that was bound elsewhere must be heard.
-        is_led = leads_to_peak(structure, found.peak, outer.encode(chains[:, -1]))
-        search.rounds.witness(chains[~is_led])
         z, shared = rng.standard_normal(best.walk.points.shape), len(structure.shared)
         # Many values that all begin too near their centres take several draws to spread out.
         z[:, :shared] *= limits.START

@@ -8,10 +8,11 @@ from scipy import sparse
 
 from aestan.common import progress
 from aestan.common.arrays import Array, generator
+from aestan.diagnostics.densities import Evaluate
 from aestan.learning import limits
 from aestan.learning.general.hessians import Hessians, hessians_of
 from aestan.learning.hierarchy import Variable
-from aestan.learning.probing import DIFFERENCE, Evaluate, Probe
+from aestan.learning.probing import DIFFERENCE, Probe
 from aestan.learning.sparsity import find_sparsity
 
 _BY_CHANCE = 16  # four SDs of a sum of changes that have random signs, squared

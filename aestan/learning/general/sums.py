@@ -4,10 +4,11 @@ term in the last alone, and are nearly as sparse as the values were without it."
 import numpy as np
 
 from aestan.common.arrays import Array
+from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Differences
 from aestan.layers.stack import Stack
 from aestan.learning.hierarchy import Variable
-from aestan.learning.probing import Evaluate, Probe
+from aestan.learning.probing import Probe
 from aestan.learning.sparsity import find_ties
 
 
