@@ -17,6 +17,7 @@ from aestan.pipeline.evidence import Evidence, Finding
 from aestan.pipeline.job import Job
 from aestan.pipeline.locating import located
 from aestan.pipeline.nan_gradients import name_the_cause
+from aestan.pipeline.necks import plateaus
 from aestan.pipeline.outputs import outputs
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan
@@ -42,7 +43,7 @@ class Corrected:
     stats: dict[str, Array]
     variables: dict[str, Array]
     apart_in_z: bool  # whether the chains disagree there
-    unreached: Array  # the values of θ with a tail that they missed
+    unreached: Array  # for each value of θ, the share of the mass in a tail that they missed
 
 
 def corrected(job: Job, drawer: Drawer, record: Record) -> Corrected:
@@ -83,8 +84,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
         # More draws do not mend these.
         verdict.failures += modes.among(record.verdict.failures)
         verdict.warnings += modes.among(record.verdict.warnings, [modes.LOWER_MODE])
-        missed = tails.UNREACHED.partition("{}")[0]
-        verdict.warnings += [text for text in record.verdict.warnings if text.startswith(missed)]
+        verdict.failures += modes.among(record.verdict.failures, [tails.MUCH_UNREACHED])
+        verdict.warnings += modes.among(record.verdict.warnings, [tails.UNREACHED])
         if latest and not job.settings.approximate:
             u = record.state.reduction.encode(latest.theta)
             if not verdict.failures and (
@@ -92,7 +93,9 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
             ):
                 verdict.failures.append(modes.HIDDEN_MODES)
             is_whole = record.draws + u.shape[1] == job.settings.draws
-            place = None
+            whole, place = replace(record, variables=variables, verdict=verdict), None
+            if is_whole and not verdict.failures:
+                _check_tails(job, whole, latest, u)
             if is_whole and not verdict.failures and (other := _other_mode(job, drawer, record, u)):
                 if other.text in modes.FAILURES:
                     verdict.failures.append(other.text)
@@ -100,10 +103,7 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
                 elif other.text not in verdict.warnings:
                     verdict.warnings.append(other.text)
             if is_whole and not verdict.failures:
-                whole = replace(record, variables=variables)
                 verdict.warnings += _seen_along_lines(job, whole, latest.theta)
-                found = _naming(tails.UNREACHED, whole, latest.unreached)
-                verdict.warnings += [text for text in found if text not in verdict.warnings]
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)
             stays = (*stays, modes.stays(u))
@@ -164,16 +164,30 @@ def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:
     return _naming(lines.NEGLECTED_TAIL, record, lines.neglected_tails(theta, walked, density))
 
 
+def _check_tails(job: Job, record: Record, latest: Corrected, u: Array) -> None:
+    """Adds to the record's verdict any tails with mass that the latest draws never reached."""
+    if u.shape[1] < _FEWEST_FOR_A_RANGE:
+        return
+    progress.doing("Checking for mass in the necks of scales")
+    with np.errstate(all="ignore"):
+        found = job.target(record.state).quickly(lambda own: plateaus(own, u))
+    shares = np.maximum(latest.unreached, tails.for_most_alike(found, u, latest.theta))
+    verdict, is_much = record.verdict, shares > tails.MUCH
+    verdict.failures += _naming(tails.MUCH_UNREACHED, record, np.flatnonzero(is_much))
+    slight = _naming(tails.UNREACHED, record, np.flatnonzero((shares > 0) & ~is_much))
+    verdict.warnings += [text for text in slight if text not in verdict.warnings]
+
+
 def _unreached(drawer: Drawer, z: Array, theta: Array) -> Array:
     """Curved layers let a shared value move with the others held white, far beyond the draws."""
     plan, target = drawer.plan, drawer.target
     if plan.stack.is_linear or drawer.settings.approximate or z.shape[1] < _FEWEST_FOR_A_RANGE:
-        return np.zeros(0, int)
+        return np.zeros(theta.shape[2])
     columns = plan.stack.leaders(hierarchy(target).possible_gauges)
-    columns = np.arange(z.shape[2]) if z.shape[2] < target.dimension else columns
+    columns = (np.arange(z.shape[2]) if z.shape[2] < target.dimension else columns)[:_MOST_WALKED]
     density = partial(drawer.loaded.model.log_density, gradients=False)
-    found = tails.unreached(z, columns[:_MOST_WALKED], lambda points: density(points)[0])
-    return tails.most_alike(z[..., found], theta)
+    shares = tails.unreached(z, columns, lambda points: density(points)[0])
+    return tails.for_most_alike(shares, z[..., columns], theta)
 
 
 def _naming(warning: str, record: Record, columns: Array) -> list[str]:

@@ -18,6 +18,7 @@ from aestan.learning.splines import quantiles_of, through
 
 _LENGTHS, _FLATTEST = np.array([3.0, 1, 0.3, 0.05]), 1.0  # curvature per stride²
 _RAY_POINTS, _RAY_STEP, _MOST_GROWTH = 8, 1.3, 2.5  # the step is in SDs of a normal
+_NEAR_RIDGE, _MOST_NUDGES = 0.3, 5.0  # SDs
 
 
 @dataclass(frozen=True)
@@ -117,19 +118,39 @@ def centre_of(structure: Structure, draws: Array) -> Peak | None:
 def profiled(structure: Structure, peak: Peak) -> tuple[Marginal, Conditionals]:
     """The layer that makes t nearly standard normal, and the points on the way."""
     progress.doing("Following the shared parameters' tails")
-    count, top = len(structure.shared), peak.at.heights[0]
-    axes, sides = np.tile(np.arange(count), 2), np.repeat([1.0, -1.0], count)
-    conditional_sd = peak.precision.diagonal() ** -0.5
-    steps = np.minimum(_RAY_STEP * conditional_sd, structure.stride)[axes]
-    ends, leans = np.tile(peak.at.points, (2 * count, 1)), peak.leans[axes] * sides[:, None]
+    profiles, found = profiles_of(structure, peak, np.arange(len(structure.shared)))
+    covariance = np.linalg.inv(peak.precision)
+    sd = np.sqrt(covariance.diagonal())
+    quantiles = np.array([quantiles_of(*one) for one in zip(profiles, sd, strict=True)])
+    places = peak.at.points[0, structure.shared, None] + quantiles
+    return through(places, np.linalg.cholesky(covariance / np.outer(sd, sd))), found
+
+
+def profiles_of(
+    structure: Structure,
+    peak: Peak,
+    chosen: Array,
+    deepest: float = limits.DEEPEST,
+    points: int = _RAY_POINTS,
+) -> tuple[list[Array], Conditionals]:
+    """For these values of t, rows of a distance from the peak and the log marginal there."""
+    count, top = len(chosen), peak.at.heights[0]
+    rays, sides = np.tile(np.arange(count), 2), np.repeat([1.0, -1.0], count)
+    axes, sd = chosen[rays], np.sqrt(np.linalg.inv(peak.precision).diagonal())
+    drifts, nudges = (one[axes] for one in _ridges(structure, peak))
+    # With the others held, a value has less than its whole spread, so its ray is stretched.
+    own_sd = np.where(drifts.any(axis=1), sd[axes], peak.precision.diagonal()[axes] ** -0.5)
+    steps = np.minimum(_RAY_STEP * own_sd, structure.stride[axes])
+    ends = np.tile(peak.at.points, (2 * count, 1))
+    leans = (peak.leans[axes] + drifts) * sides[:, None]
     distances, radii = np.zeros((2, 2 * count))
     going, found = np.arange(2 * count), [peak.at]
     profiles = [[(0.0, top)] for _ in range(count)]
-    for _ in range(_RAY_POINTS):
-        onward = ends[going] + steps[going, None] * leans[going]
-        new = conditionals(
-            structure, _higher(structure, onward, ends[going]), Conditionals.joined(found)
-        )
+    for number in range(points):
+        onward, known = ends[going] + steps[going, None] * leans[going], Conditionals.joined(found)
+        new = conditionals(structure, _higher(structure, onward, ends[going]), known)
+        if number:  # near the peak the ridge is straight
+            new = _on_ridge(structure, new, nudges[going])
         radius = np.sqrt(2 * np.maximum(top - new.heights, 0))
         # A step that went over a wall tells little of where that is.
         is_near = radius < radii[going] + 3 * _RAY_STEP
@@ -141,19 +162,50 @@ def profiled(structure: Structure, peak: Peak) -> tuple[Marginal, Conditionals]:
         radii[moved] = radius
         found.append(new)
         for ray, height in zip(moved, new.heights, strict=True):
-            profiles[axes[ray]].append((sides[ray] * distances[ray], height))
-        if not len(going := np.flatnonzero(radii < np.sqrt(2 * limits.DEEPEST) - _RAY_STEP / 3)):
+            stretch = sides[ray] * sd[axes[ray]] / own_sd[ray]
+            profiles[rays[ray]].append((stretch * distances[ray], height))
+        if not len(going := np.flatnonzero(radii < np.sqrt(2 * deepest) - _RAY_STEP / 3)):
             break
+    return [np.array(sorted(one)) for one in profiles], Conditionals.joined(found)
+
+
+def _ridges(structure: Structure, peak: Peak) -> tuple[Array, Array]:
+    """For each value of t, how u drifts with it as the other shared values follow, and one SD of
+    that drift. Both are zero but for a few wide values that the others follow closely.
+
+    One scale can take over from another, as a series' shocks do from its noise. With the shocks
+    held, the noise would seem to have no neck.
+    """
     covariance = np.linalg.inv(peak.precision)
-    sd = np.sqrt(covariance.diagonal())
-    quantiles = [
-        quantiles_of(np.array(sorted(one)), s)
-        for one, s in zip(profiles, conditional_sd, strict=True)
-    ]
-    # Given the others, a value has less than its whole spread.
-    places = peak.at.points[0, structure.shared, None] + (sd / conditional_sd)[:, None] * quantiles
-    root = np.linalg.cholesky(covariance / np.outer(sd, sd))
-    return through(places, root), Conditionals.joined(found)
+    variance = covariance.diagonal()
+    explained = (1 - 1 / (variance * peak.precision.diagonal())) * (variance > limits.WIDE**2)
+    followed = np.argsort(-explained, kind="stable")[: limits.MOST_RIDGES]
+    followed = followed[explained[followed] > limits.LEAST_EXPLAINED]
+    slopes = np.zeros(covariance.shape)
+    slopes[followed] = (covariance / variance[:, None] - np.eye(len(variance)))[followed]
+    drifts, lengths = slopes @ peak.leans, np.vecdot(slopes, slopes @ peak.precision) ** 0.5
+    return drifts, drifts / (lengths[:, None] + 1e-300)
+
+
+def _on_ridge(structure: Structure, found: Conditionals, nudges: Array) -> Conditionals:
+    """Each point that has a nudge is moved along it, to the top of a parabola through three."""
+    own = np.flatnonzero(nudges.any(axis=1) & np.isfinite(found.heights))
+    if not len(own):
+        return found
+
+    def moved(chosen: Array, lengths: Array) -> Conditionals:
+        here = found[chosen]
+        guesses = here.points + lengths[:, None] * nudges[chosen]
+        return conditionals(structure, _higher(structure, guesses, here.points), here)
+
+    up, down = (moved(own, np.full(len(own), side)).heights for side in (1.0, -1.0))
+    lengths = (up - down) / 2 / np.maximum(2 * found.heights[own] - up - down, _FLATTEST / 4)
+    if not (is_off := np.abs(lengths) > _NEAR_RIDGE).any():
+        return found
+    own, rows = own[is_off], np.arange(len(found.heights))
+    top = moved(own, np.clip(lengths[is_off], -_MOST_NUDGES, _MOST_NUDGES))
+    rows[own] = np.where(top.heights > found.heights[own], len(rows) + np.arange(len(own)), own)
+    return Conditionals.joined([found, top])[rows]
 
 
 def _from(structure: Structure, point: Array, moves: Array, leans: Array) -> Array:
