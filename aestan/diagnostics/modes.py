@@ -12,6 +12,10 @@ MISSED_MODE = (
     "Earlier chains found another mode, which these draws leave out though it may hold much of "
     "the mass. Use more --chains, or constrain the model to one mode."
 )
+MISSED_REGION = (
+    "The density has a separate region with mass, which these draws visit far too seldom or never. "
+    "Fit again with many more --draws, or constrain the model to one region."
+)
 HIDDEN_MODES = (
     "The chains disagree about a combination of parameters, though not about any one. "
     "Look for several modes, and constrain the model to one."
@@ -21,7 +25,7 @@ LOWER_MODE = (
     "several modes, the main one may be one that no chain found: compare with a run of more "
     "--chains from wider --inits."
 )
-FAILURES = MISSED_MODE, HIDDEN_MODES
+FAILURES = MISSED_MODE, MISSED_REGION, HIDDEN_MODES
 _OPENING = 32  # letters by which a message is known, since stored fits have earlier wordings
 
 _FEWEST_DRAWS = 100

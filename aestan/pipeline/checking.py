@@ -137,17 +137,21 @@ def generated(job: Job, record: Record) -> Record:
 
 def _other_mode(job: Job, drawer: Drawer, record: Record, u: Array) -> Finding | None:
     plan, state = drawer.plan, record.state
-    if not state.stays or u.shape[1] < _FEWEST_FOR_A_RANGE:
+    if u.shape[1] < _FEWEST_FOR_A_RANGE:
         return None
     is_invertible = plan.reduced and plan.stack.encode(u[0, 0]).size == u.shape[2]
-    stack, places = plan.stack if is_invertible else Stack(), np.concatenate(state.stays)
+    stack = plan.stack if is_invertible else Stack()
 
     def found(target: Target) -> Finding | None:
         is_loaded = is_invertible and plan.rows is None and target.problem is job.problem
         loaded = drawer.loaded.model if is_loaded else None
-        return Evidence(target, stack, u, job.settings, loaded).other_mode(places)
+        evidence = Evidence(target, stack, u, job.settings, loaded)
+        earlier = evidence.other_mode(np.concatenate(state.stays)) if state.stays else None
+        if earlier and earlier.text in modes.FAILURES:
+            return earlier
+        return evidence.missed_region() or earlier
 
-    progress.doing("Checking whether earlier chains found another mode")
+    progress.doing("Checking for other modes")
     with np.errstate(all="ignore"):
         return job.target(state).quickly(found)
 

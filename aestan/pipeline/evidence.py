@@ -14,10 +14,10 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
-from aestan.diagnostics import masses, modes
+from aestan.diagnostics import masses, modes, regions
 from aestan.diagnostics.densities import Density, Evaluation
 from aestan.diagnostics.typical import Typical, most_varied
-from aestan.engines.base import ChainDied, Model
+from aestan.engines.base import ChainDied, Model, ProgramError
 from aestan.layers.stack import Stack
 from aestan.learning.descent import descent
 from aestan.learning.probing import behind
@@ -71,6 +71,11 @@ class Evidence:
             if is_missed:
                 return Finding(modes.MISSED_MODE, np.median(visit, axis=0))
         return warning
+
+    def missed_region(self) -> Finding | None:
+        """A region that no chain need ever have found."""
+        peak = regions.missed_region(self._z, self._evaluate)
+        return None if peak is None else Finding(modes.MISSED_REGION, self.stack.decode(peak))
 
     def _visits(self, start: Array) -> Iterator[Array]:
         """One chain's ever dearer runs, each as (draws, u). In the last it is at rest."""
@@ -133,6 +138,9 @@ class Evidence:
         return density
 
     def _evaluate(self, z: Array) -> Evaluation:
+        if self.loaded:  # it decodes faster than NumPy
+            with suppress(ProgramError):
+                return self.loaded.log_density(z)
         return behind(self.target.probe, self.stack)(z)
 
     @cached_property
