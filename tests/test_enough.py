@@ -147,11 +147,11 @@ def test_a_poor_run_gives_way_to_a_safer_plan_or_else_goes_on(monkeypatch):
     options = {"ess": 300, "max_depth": 2, "draws": 100_000}
     assert fit(RIDGE % 2, **options).ok
     assert len(attempts) > 1
-    assert attempts[0][0].draws <= 1000
+    assert attempts[0].result.draws <= 1000
 
     attempts.clear()
     monkeypatch.setattr(flow, "next_plan", lambda *_: None)
-    result, (paused, _) = fit(RIDGE % 2, **options), attempts[0]
+    result, paused = fit(RIDGE % 2, **options), attempts[0].result
     assert lowest_ess(result) >= 299
     assert not result._record.state.pending
     np.testing.assert_array_equal(chains(result, "a")[:, : paused.draws], paused.variables["a"])

@@ -11,7 +11,6 @@ import aestan
 from aestan.autoencoder.misfit import Presamples, diagonal
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.diagnostics.modes import MISSED_MODE
 from aestan.layers import Neural, Scale, Subspace, Warp
 from aestan.layers.stack import Stack
 from aestan.learning import limits, presample, trained
@@ -19,7 +18,7 @@ from aestan.learning.plain import plain_steps
 from aestan.learning.probing import Exhausted
 from aestan.learning.rounds import safe_step
 from aestan.learning.search import Proposal, Search
-from aestan.pipeline.fallback import FALLBACKS, Outcome, next_plan, stands
+from aestan.pipeline.fallback import FALLBACKS, Outcome, next_plan
 from aestan.sampling import cost
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import Target
@@ -257,16 +256,3 @@ def test_later_fallbacks_are_taken_only_if_they_cost_little_against_plain_stan(w
     assert after(diverging, 1e3).adapt_delta == 0.99
     assert after(slow, 1e-3).stan_adapts
     assert after(diverging, 1e-3).stan_adapts
-
-
-@pytest.mark.parametrize(
-    ("repeat", "is_kept"),
-    [
-        (Verdict(ess_bulk=900), False),
-        (Verdict(ess_bulk=90, failures=["The bulk ESS is only 90"]), True),
-        (Verdict(divergences=50, diverged_often=True, failures=["50 diverged"]), False),
-        (Verdict(failures=[MISSED_MODE]), False),
-    ],
-)
-def test_a_run_that_passed_yields_to_a_failed_repeat_only_if_that_saw_more(repeat, is_kept):
-    assert stands(Verdict(ess_bulk=800, divergences=2), repeat, is_last=False) == is_kept

@@ -72,6 +72,15 @@ def are_too_many(divergences: float, draws: int) -> bool:
     return divergences > max(1, _DIVERGENT_SHARE_FAILS * draws)
 
 
+def shortfall(verdict: Verdict, transitions: int) -> float:
+    """By how many times a run is beyond the limit that it misses most."""
+    return max(
+        verdict.divergences / (_DIVERGENT_SHARE_FAILS * transitions),
+        ((verdict.rhat or np.inf) - 1) / (RHAT_FAILS - 1),
+        ESS_FAILS / max(min(verdict.ess_bulk or 0, 2 * (verdict.ess_tail or 0)), 1),
+    )
+
+
 def divergence_counts(stats: Mapping[str, Array]) -> Array:
     """For each kept draw, with those of the transitions that thinning left out before it."""
     return stats.get("n_divergent", stats["diverging"])

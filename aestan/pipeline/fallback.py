@@ -1,15 +1,20 @@
-"""What follows a failed check. `FALLBACKS` is the table of docs/method.md, row for row."""
+"""What follows a failed check. `FALLBACKS` is the ladder of docs/method.md, rung for rung.
+
+Each rung has one turn, so a fit ends however its checks come out.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
-from aestan.diagnostics.check import Verdict
-from aestan.diagnostics.modes import among, stays
+from aestan.diagnostics.check import Verdict, shortfall
+from aestan.diagnostics.modes import FAILURES, among, stays
+from aestan.diagnostics.tails import MUCH_UNREACHED
 from aestan.learning.planning import plan_full
 from aestan.learning.presample import relearned
 from aestan.learning.rounds import Rounds
@@ -18,6 +23,7 @@ from aestan.sampling.draws import nuts_steps
 from aestan.sampling.plan import Plan, Presampled, plain_stan
 from aestan.sampling.target import Target
 from aestan.sampling.walk import Walk
+from aestan.storage.record import Record
 
 _CAREFUL_DELTA, _LAST_DELTA = 0.95, 0.99
 _SHORTER = 0.45  # than the step that diverged
@@ -26,6 +32,8 @@ _DOUBTFUL_ESS = 100  # per chain, as Stan warns
 _AIMED_ESS, _LEAST_ESS = 600, 300  # of longer chains
 _FEW_RUNS = 4
 _QUICK, _UNNOTICED = 10.0, 3.0  # seconds
+_RELEARN = "learning again"
+_OF_MISSED_MASS = *FAILURES, MUCH_UNREACHED
 
 
 @dataclass(frozen=True)
@@ -83,7 +91,16 @@ class Outcome:
     @property
     def may_relearn(self) -> bool:
         is_poor = self.verdict.diverged_often or self.mixed_below(_POOR)
-        return is_poor and not (self.plan.corrected or self.plan.is_relearned or self.plan.thin > 1)
+        has_turn = _RELEARN not in self.plan.rungs and not self.plan.is_relearned
+        return is_poor and has_turn and not (self.plan.corrected or self.plan.thin > 1)
+
+    @property
+    def is_too_small(self) -> bool:
+        return self.plan.size == self.settings.latent and self.mixed_below(_MODEST)
+
+    @property
+    def needs_plain_stan(self) -> bool:
+        return self.verdict.diverged_often or (self.mixed_below(_POOR) and self.plain_may_mix)
 
     @property
     def step_size(self) -> float:
@@ -98,7 +115,7 @@ class Outcome:
 
 
 def can_shorten(plan: Plan, settings: Settings) -> bool:
-    """Whether a run with too many divergences is sure to be followed by another."""
+    """Whether a run with too many divergences may be followed by one with shorter steps."""
     return not plan.stan_adapts and max(plan.adapt_delta, settings.adapt_delta) < _CAREFUL_DELTA
 
 
@@ -168,32 +185,46 @@ def _plain_stan(run: Outcome) -> Plan:
     return plain_stan(run.trouble)
 
 
-Fallback = tuple[Callable[[Outcome], bool], Callable[[Outcome], Plan | None]]
+class Fallback(NamedTuple):
+    """A rung of the ladder. Its remedy may find no plan."""
 
-FALLBACKS: tuple[Fallback, ...] = (
-    (lambda run: run.doubtful and run.plan.rows is None, _all_directions),
-    (lambda run: run.doubtful and not run.may_shorten, _all_rows),
-    (lambda run: run.plan.size == run.settings.latent and run.mixed_below(_MODEST), _larger_size),
-    (lambda run: run.may_relearn, _relearned),
-    (lambda run: run.may_shorten or run.may_be_cleaned, _shorter_steps),
-    (lambda run: run.verdict.diverged_often, _shortest_steps),
-    (lambda run: run.mixed_below(_MODEST), _longer_chains),
-    (lambda run: run.verdict.diverged_often, _plain_stan),
-    (lambda run: run.mixed_below(_POOR) and run.plain_may_mix, _plain_stan),
+    name: str
+    applies: Callable[[Outcome], bool]
+    remedy: Callable[[Outcome], Plan | None]
+
+
+FALLBACKS = (
+    Fallback("all directions", lambda run: run.doubtful and run.plan.rows is None, _all_directions),
+    Fallback("all rows", lambda run: run.doubtful and not run.may_shorten, _all_rows),
+    Fallback("larger size", lambda run: run.is_too_small, _larger_size),
+    Fallback(_RELEARN, lambda run: run.may_relearn, _relearned),
+    Fallback("shorter steps", lambda run: run.may_shorten or run.may_be_cleaned, _shorter_steps),
+    Fallback("shortest steps", lambda run: run.verdict.diverged_often, _shortest_steps),
+    Fallback("longer chains", lambda run: run.mixed_below(_MODEST), _longer_chains),
+    Fallback("plain Stan", lambda run: run.needs_plain_stan, _plain_stan),
 )
 
 
 def next_plan(fallbacks: Sequence[Fallback], run: Outcome) -> Plan | None:
-    """By the first row that applies and has a plan. Nothing follows plain Stan."""
-    plans = (remedy(run) for applies, remedy in fallbacks if applies(run))
-    return None if run.plan.stan_adapts else next(filter(None, plans), None)
+    """By the first unused rung that applies and has a plan. Nothing follows plain Stan."""
+    used = run.plan.rungs
+    for rung in () if run.plan.stan_adapts else fallbacks:
+        if rung.name not in used and rung.applies(run):
+            used = (*used, rung.name)
+            if plan := rung.remedy(run):
+                return replace(plan, rungs=used)
+    return None
 
 
-def stands(first: Verdict, second: Verdict, *, is_last: bool) -> bool:
-    """Whether to keep a run, if it had no correction, over the failed one after it."""
+def stands(earlier: Record, later: Record) -> bool:
+    """Whether to keep a run, if it had no correction, over a later one."""
+    first, second = earlier.verdict, later.verdict
     if not second.failures or first.acceptance is not None:
         return False
     if not first.failures:  # unless the repeat has shown what it missed
-        return not second.diverged_often and not among(second.failures)
-    mixed_better = (first.ess_bulk or 0) > (second.ess_bulk or 0)
-    return is_last and mixed_better and first.divergences <= second.divergences
+        return not second.diverged_often and not among(second.failures, _OF_MISSED_MASS)
+    return shortfall(first, _transitions(earlier)) < shortfall(second, _transitions(later))
+
+
+def _transitions(run: Record) -> int:
+    return run.settings.chains * run.draws * run.settings.thin * run.plan.thin

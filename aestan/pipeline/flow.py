@@ -13,7 +13,7 @@ from aestan.pipeline.checking import generated
 from aestan.pipeline.fallback import Outcome, next_plan, stands
 from aestan.pipeline.job import Job
 from aestan.pipeline.reusing import from_earlier
-from aestan.sampling.plan import Plan, plain_stan
+from aestan.sampling.plan import Plan, Presampled, plain_stan
 from aestan.sampling.target import BadRewrite, Target
 from aestan.storage.record import Record, State
 
@@ -31,24 +31,44 @@ def through_stages(job: Job, record: Record) -> Record:
             record = stages.with_presamples(record, target, pre, (*state.stays, *stays))
             job.checkpoints.keep(record)
         plan = stages.learned(job, target, pre)
-    result, z = stages.attempt(job, target, plan, record)
+    run = stages.attempt(job, target, plan, record)
     # Draws that the user already has are never replaced.
-    while pre and not record.draws and not result.state.is_last:
-        outcome = Outcome(result.plan, result.verdict, target, pre, job.settings, result.stats, z)
+    if not pre or record.draws or run.result.state.is_last:
+        return run.result
+    return _up_the_ladder(job, target, pre, record, run)
+
+
+def _up_the_ladder(
+    job: Job, target: Target, pre: Presampled, record: Record, run: stages.Attempt
+) -> Record:
+    """The best of this attempt and any safer ones, with all the draws that were asked for."""
+    best = run
+    while True:
+        result = run.result
+        outcome = Outcome(
+            result.plan, result.verdict, target, pre, job.settings, result.stats, run.z
+        )
         with job.progress.stage("pre-sample") if outcome.may_relearn else nullcontext():
             if outcome.may_relearn:
                 progress.tell(f"Learning again from the draws, since {outcome.trouble}.")
             safer = target.quickly(partial(_safer, job, outcome))
+        stays = (*result.state.stays, *outcome.stays)
         if not safer:
             break
         job.progress.tell(f"Sampling starts again: {safer.reason}.")
-        again = record.at(walk=None, pending=(), stays=(*result.state.stays, *outcome.stays))
-        earlier, (result, z) = result, stages.attempt(job, target, safer, again)
-        if stands(earlier.verdict, result.verdict, is_last=safer.stan_adapts):
-            job.progress.tell("That run did worse, so the one before it stands.")
-            result = earlier.at(stays=result.state.stays)
+        run = stages.attempt(job, target, safer, record.at(walk=None, pending=(), stays=stays))
+        if not stands(best.result, run.result):
+            best = run
+        elif not best.result.verdict.failures:
+            stays = run.result.state.stays
             break
-    return stages.carried_on(job, target, result)
+    if best is not run:
+        job.progress.tell("That run did worse, so an earlier one stands.")
+    elif best.is_finished:
+        return best.result.at(stays=stays)
+    if not best.is_finished:
+        job.progress.tell("No other way looks better, so its chains go on.")
+    return stages.carried_on(job, target, best, stays)
 
 
 def _safer(job: Job, outcome: Outcome, target: Target) -> Plan | None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,12 +78,17 @@ def learned(job: Job, target: Target, pre: Presampled) -> Plan:
         return target.quickly(lambda own: planner(own, pre, job.settings))
 
 
-def attempt(job: Job, target: Target, plan: Plan, record: Record) -> tuple[Record, Array]:
-    """Emit and verify, warm up, sample, correct and check. Some of its z come too.
+class Attempt(NamedTuple):
+    """One plan's run."""
 
-    Under `--ess` it may end early for want of a safer plan. Its draws are then a preview, and
-    `carried_on` takes it further if there is none.
-    """
+    result: Record
+    z: Array  # some of its draws, as (chains, draws, z)
+    drawn: Record  # with those still pending, so that it can go on
+    is_finished: bool  # otherwise it ended early, in the hope of a safer plan
+
+
+def attempt(job: Job, target: Target, plan: Plan, record: Record) -> Attempt:
+    """Emit and verify, warm up, sample, correct and check."""
     drawer, z = emitted(job, target, plan, record.state)
     account = replace(record.account, folded=drawer.loaded.folded)
     record = replace(record, account=account, program=drawer.loaded.program.text).at(plan=plan)
@@ -91,23 +97,20 @@ def attempt(job: Job, target: Target, plan: Plan, record: Record) -> tuple[Recor
         walk = warmed_up(job, drawer, z, record.state.presampled)
         record = record.at(walk=walk, goal=0, is_last=False)
     if job.settings.ess:
-        record, result = _until_enough(job, drawer, record)
+        record, result, is_finished = _until_enough(job, drawer, record)
     else:
         record = sampled(job, drawer, record, job.settings.draws)
-        result = concluded(job, drawer, record)
+        result, is_finished = concluded(job, drawer, record), record.drawn >= job.settings.draws
     time_limit.remember(job, record, result)
     if record.state.pending:
         every = 1 + record.state.pending_draws * len(z) // _RELEARNED_FROM
         z = np.concatenate([points for points, _ in record.state.pending], axis=1)[:, ::every]
-    return result, z.copy()
+    return Attempt(result, z.copy(), record, is_finished)
 
 
-def carried_on(job: Job, target: Target, result: Record) -> Record:
-    """The rest of an attempt that ended early, now that no safer plan is to follow it."""
-    if not result.state.previewed:
-        return result
-    job.progress.tell("No other way looks better, so these chains go on.")
-    return attempt(job, target, result.plan, result.without_preview().at(is_last=True))[0]
+def carried_on(job: Job, target: Target, run: Attempt, stays: tuple[Array, ...]) -> Record:
+    """An attempt with all its draws, and checked against where every other chain has been."""
+    return attempt(job, target, run.drawn.plan, run.drawn.at(stays=stays, is_last=True)).result
 
 
 def emitted(job: Job, target: Target, plan: Plan, state: State) -> tuple[Drawer, Array]:
@@ -135,7 +138,7 @@ def warmed_up(job: Job, drawer: Drawer, z: Array, pre: Presampled | None) -> Wal
 def sampled(job: Job, drawer: Drawer, record: Record, goal: int) -> Record:
     """With the draws that it lacked of `goal`, as pending. Every block is offered as a checkpoint.
 
-    It ends sooner if a safer plan is sure to follow, since its divergences would fail a whole run.
+    It ends sooner if its divergences would fail a whole run, and a safer plan may follow.
     """
     settings, walk, drawn = job.settings, record.state.walk, record.drawn
     assert walk
@@ -161,8 +164,8 @@ def sampled(job: Job, drawer: Drawer, record: Record, goal: int) -> Record:
     return record
 
 
-def _until_enough(job: Job, drawer: Drawer, record: Record) -> tuple[Record, Record]:
-    """The run with all its new draws pending, and the same concluded.
+def _until_enough(job: Job, drawer: Drawer, record: Record) -> tuple[Record, Record, bool]:
+    """The run with all its new draws pending, the same concluded, and whether it is finished.
 
     A glance decides whether to conclude, and the check's own figures whether that is the end.
     """
@@ -189,9 +192,7 @@ def _until_enough(job: Job, drawer: Drawer, record: Record) -> tuple[Record, Rec
             )
             further = next_goal(look := stopping.as_checked(result))
         if not further:
-            if gives_way(look) and rule.next_goal(look):
-                result = result.at(pending=record.state.pending, previewed=True)
-            return record, result
+            return record, result, not (gives_way(look) and rule.next_goal(look))
         job.progress.tell(stopping.why_further(rule, look, further))
         goal = further
 

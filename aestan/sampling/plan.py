@@ -41,6 +41,7 @@ class Plan:
     thin: int = 1  # transitions per kept draw
     longest_step: float = 0.0  # in z, if the tails are rougher than acceptance shows
     is_relearned: bool = False  # from the draws of a run that failed
+    rungs: tuple[str, ...] = ()  # the remedies for a failed check that have had their turn
 
 
 def plain_stan(reason: str) -> Plan:

@@ -55,7 +55,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "plan": (
         Plan,
         "method reason size stack reduced scale corrected rows unreached stan_adapts adapt_delta "
-        "autoencoder misfit training thin longest_step is_relearned",
+        "autoencoder misfit training thin longest_step is_relearned rungs",
     ),
     "autoencoder": (Autoencoder, "encode decode"),
     "network": (Network, "weights bias hidden"),
