@@ -77,7 +77,9 @@ class _Liveness:
             return after_loop
         changed = written(statement)
         self.unread.pop(statement, None)
-        if changed - live and not _checks_nothing(statement) and not calls_lp(own):  # stanc keeps such a call
+        if (
+            changed - live and not _checks_nothing(statement) and not calls_lp(own)
+        ):  # stanc keeps such a call
             self.unread[statement] = changed - live, is_listed
         if statement.kind == "assignment" and statement.text == "=":
             if own[0].kind == "name":
