@@ -1,4 +1,4 @@
-"""The names in a fit's file, format 3. docs/file-format.md says what they mean.
+"""The names in a fit's file, format 4. docs/file-format.md says what they mean.
 
 Each class has the file's names for its fields, in order, and each layer has its own. So a field
 can be renamed freely, and a file may lack the last ones, which have defaults. Any other change
@@ -24,7 +24,7 @@ from aestan.sampling.walk import Walk
 from aestan.storage import trees
 from aestan.storage.record import Account, Layout, Record, State
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DESCRIBED = ("settings", "account", "layout", "verdict", "state")
 
 _CLASSES: dict[str, tuple[type, str]] = {
