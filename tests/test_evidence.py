@@ -103,6 +103,12 @@ def test_a_mode_is_judged_by_its_mass_whatever_its_height(share, gap, width, tol
     assert told_of(stays, target, draws) == told
 
 
+@pytest.mark.parametrize(("width", "told"), [(1e-5, None), (1, modes.MISSED_MODE)])
+def test_where_gradients_are_dear_only_an_empty_place_is_left(width, told, monkeypatch):
+    monkeypatch.setattr("aestan.pipeline.evidence._CHEAP_SECONDS", 0)
+    test_a_mode_as_high_as_the_draws_fails_them_only_if_it_is_wide_enough(width, told)
+
+
 def test_a_brief_visit_does_not_excuse_a_missed_mode():
     draws, stays = np.random.default_rng(0).normal(size=(4, 1000, 155)), np.zeros((1, 2, 155))
     draws[1, :30, :5] += 6

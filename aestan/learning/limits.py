@@ -61,9 +61,8 @@ MISLED = 2.0  # SDs between the peaks of t that modes and smoothing give
 ERRATIC = 2.0  # relative gap between the curvatures of t that heights and slopes give
 DEEPEST = 12.0  # in log density: a profile goes this far down, past where any chain turns back
 WIDE = 0.1  # SD of a log scale: if it is less, a scale of zero lies deeper than that
-MOST_RIDGES = (
-    4  # profiles along which the other shared values move too, at about three times the cost
-)
+# Profiles along which the other shared values move too, at about three times the cost.
+MOST_RIDGES = 4
 LEAST_EXPLAINED = 0.1  # of a value's variance, by those others
 MOST_TO_LOCATE = 120_000  # gradients, for the peak and the profiles: twice a good main run
 SEARCHES, NEAR_SEARCHES = 25, 6  # steps to the peak; from the smoothed one, more are a drift

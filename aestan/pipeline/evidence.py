@@ -21,6 +21,7 @@ from aestan.engines.base import ChainDied, Model, ProgramError
 from aestan.layers.stack import Stack
 from aestan.learning.descent import descent
 from aestan.learning.probing import behind
+from aestan.sampling import cost
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
@@ -30,6 +31,11 @@ _SAME_PLACE = 4.0  # SDs
 _LEGS, _FEWEST_WEIGHED, _RESTED = (6, 10, 20, 20), 10, 100  # draws
 _WARMUPS, _NEARER = 4, 0.6
 _DEPTH, _WARMUP_DEPTH, _STREAM = 7, 9, 8000
+_FOLLOWING_GRADIENTS, _CHEAP_SECONDS = 30_000, 0.25
+
+
+class _Abandoned(Exception):
+    """A chain was left where it was, with no finding."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ class Evidence:
         warning, light = None, list[Array]()
         for start in stays[suspects, 1]:
             visit, is_missed = start[None], False
-            with suppress(ChainDied):
+            with suppress(ChainDied, _Abandoned):
                 for visit in self._visits(start):
                     if self._has_joined(visit) or any(_is_within(visit, one) for one in light):
                         break
@@ -82,6 +88,8 @@ class Evidence:
         visit = start[None]
         for visit in self._legs(start):
             yield visit
+            if self._is_not_worth_following(visit):
+                raise _Abandoned
         # The layers may not suit this place, so the chain goes on in u, with scales of its own.
         for window in descent(self.target, visit[-1:], self.settings):
             yield window.draws[0]
@@ -106,6 +114,15 @@ class Evidence:
             yield self.stack.decode(walk.find_step_size(self._model, depth, delta).points[0])
             for count in _LEGS:
                 yield self.stack.decode(walk.tune(self._model, count, depth, delta).points[0])
+
+    def _is_not_worth_following(self, visit: Array) -> bool:
+        """A chain that is still where there is no mass is no more than a new start.
+
+        Taking it further costs as much as a whole fit, so that is done only where fits are cheap.
+        """
+        is_dear = _FOLLOWING_GRADIENTS * cost.gradient_seconds(self.target) > _CHEAP_SECONDS
+        is_weighed = is_dear and len(visit) >= _FEWEST_WEIGHED
+        return is_weighed and masses.looks_empty(self._u, visit, self.target.probe)
 
     def _has_joined(self, visit: Array) -> bool:
         return not self._breaches(modes.stays(visit[None])[-1:]).any()
