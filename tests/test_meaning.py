@@ -154,7 +154,7 @@ DENSITIES = {
 def test_the_density_is_right_and_needs_its_rewrite(name, monkeypatch):
     rewrite, functions, blocks, right = DENSITIES[name]
     np.testing.assert_allclose(density(functions, blocks), right)
-    monkeypatch.setattr(portable, "REWRITES", [r for r in portable.REWRITES if r is not rewrite])
+    switch_off(monkeypatch, rewrite)
     try:
         assert not np.allclose(density(functions, blocks), right, equal_nan=True)
     except InputError as error:

@@ -110,3 +110,7 @@ def rewords_errors(
         return reworder
 
     return decorate
+
+
+def first_few(names: list[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + " and others" * (len(names) > most)

@@ -7,6 +7,7 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
+from aestan.common.wording import first_few
 from aestan.diagnostics.chance import chance_rhat
 from aestan.diagnostics.convergence import FEWEST_DRAWS, Convergence, convergence
 from aestan.diagnostics.gathering import gathering
@@ -159,7 +160,7 @@ def _check_mixing(
     if not np.isfinite(table).all():
         verdict.failures.append("Some parameters are not finite. Give them proper priors.")
     if heavy := [names[column] for column in np.flatnonzero(heavy_tailed(table))]:
-        shown = ", ".join(heavy[:3]) + " and others" * (len(heavy) > 3)
+        shown = first_few(heavy, 3)
         verdict.warnings.append(
             f"The tails of {shown} are so heavy that "
             "means and SDs are unreliable, with any sampler. Report quantiles."
@@ -237,19 +238,15 @@ def _undefined(derived: Mapping[str, Array]) -> Iterator[str]:
     if sometimes:
         lost = np.any(list(sometimes.values()), axis=0)
         yield (
-            f"In {lost.sum()} of {lost.size} draws, values of {_few(list(sometimes))} are NaN. "
-            "Their summaries are of the other draws, and are biased if the failures favour some "
-            "region. Check that the generated quantities do not reject."
+            f"In {lost.sum()} of {lost.size} draws, values of {first_few(list(sometimes))} are "
+            "NaN. Their summaries are of the other draws, and are biased if the failures favour "
+            "some region. Check that the generated quantities do not reject."
         )
     if never:
         yield (
-            f"In every draw, values of {_few(never)} are NaN. Check that the program sets them, "
-            "and that its generated quantities do not reject."
+            f"In every draw, values of {first_few(never)} are NaN. Check that the program sets "
+            "them, and that its generated quantities do not reject."
         )
-
-
-def _few(names: list[str]) -> str:
-    return ", ".join(names[:5]) + " and others" * (len(names) > 5)
 
 
 def _worst_rhat(found: Convergence, names: list[str]) -> tuple[float, str]:

@@ -37,7 +37,7 @@ def culprits(
         if _assigned([node]) & integers:
             return any(part.kind in ("index", "call") for part in walk([node]))
         bare = " ".join(f"{found.type.unconstrained()} {found.name};" for found in node.declared)
-        return not fails_with(count, _replaced(program, node, bare or ";"))
+        return not fails_with(count, program.in_place(node.start, node.end, bare or ";"))
 
     suspects = list(filter(is_suspect, inner))
     return suspects if any(not _assigned([node]) & integers for node in suspects) else [whole]
@@ -64,7 +64,7 @@ def without(program: Program, statements: list[Node]) -> Program:
             break
         dropped |= more
     inner = {node for outer in dropped for node in walk(outer.children)}
-    edits = [_replaced(program, node, ";") for node in dropped - inner]
+    edits = [program.in_place(node.start, node.end, ";") for node in dropped - inner]
     return _with_text(program, edited(program.text, edits))
 
 
@@ -91,10 +91,6 @@ def _mentioned(node: Node) -> set[str]:
         return set()
     parts = walk(part for part in node.children if part.kind not in _SIMPLE + _COMPOUND)
     return {part.text for part in parts if part.kind == "name"} | {d.name for d in node.declared}
-
-
-def _replaced(program: Program, node: Node, text: str) -> Edit:
-    return Edit(node.start, node.end, text + "\n" * program.text.count("\n", node.start, node.end))
 
 
 def _with_text(program: Program, text: str) -> Program:

@@ -4,6 +4,7 @@ import re
 from typing import Literal
 
 from aestan.common.errors import InputError
+from aestan.common.wording import first_few
 from aestan.engines.base import ProgramError
 from aestan.engines.payload import Payload
 from aestan.stan.program import Program
@@ -123,9 +124,8 @@ def no_start(chain: int, message: str) -> NoStart:
 
 def nan_gradient(names: list[str]) -> str:
     """Stan Math's own fault, and the same on either engine."""
-    shown = ", ".join(names[:5]) + " and others" * (len(names) > 5)
     return (
-        f"the log density is finite but its gradient for {shown} is NaN or infinite.\n"
+        f"the log density is finite but its gradient for {first_few(names)} is NaN or infinite.\n"
         "Stan's formula for a derivative fails there, as it does for a Poisson rate of exactly 0, "
         "for sqrt or pow at 0, and for a logistic location of over 700 scales. Leave out such "
         "cases, centre the values, or write that term in another way."

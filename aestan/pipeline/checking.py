@@ -26,7 +26,7 @@ from aestan.stan.columns import as_table, select
 from aestan.storage.record import Record
 
 _SPOT_CHECKS = 16
-_FEWEST_FOR_A_RANGE = 50
+FEWEST_FOR_A_RANGE = 50  # per chain: the checks for missed modes and tails need so many draws
 _MOST_WALKED = 40  # parameters; of more, only the shared ones
 
 _FOREIGN_GRADIENT = (
@@ -137,7 +137,7 @@ def generated(job: Job, record: Record) -> Record:
 
 def _other_mode(job: Job, drawer: Drawer, record: Record, u: Array) -> Finding | None:
     plan, state = drawer.plan, record.state
-    if u.shape[1] < _FEWEST_FOR_A_RANGE:
+    if u.shape[1] < FEWEST_FOR_A_RANGE:
         return None
     is_invertible = plan.reduced and plan.stack.encode(u[0, 0]).size == u.shape[2]
     stack = plan.stack if is_invertible else Stack()
@@ -157,7 +157,7 @@ def _other_mode(job: Job, drawer: Drawer, record: Record, u: Array) -> Finding |
 
 
 def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:
-    if theta.shape[1] < _FEWEST_FOR_A_RANGE:
+    if theta.shape[1] < FEWEST_FOR_A_RANGE:
         return []
     progress.doing("Checking for peaks and tails beyond the draws")
     target, density = Target(job.problem, size := theta.shape[2]), partial(_quick_density, job)
@@ -170,7 +170,7 @@ def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:
 
 def _check_tails(job: Job, record: Record, latest: Corrected, u: Array) -> None:
     """Adds to the record's verdict any tails with mass that the latest draws never reached."""
-    if u.shape[1] < _FEWEST_FOR_A_RANGE:
+    if u.shape[1] < FEWEST_FOR_A_RANGE:
         return
     progress.doing("Checking for mass in the necks of scales")
     with np.errstate(all="ignore"):
@@ -185,7 +185,7 @@ def _check_tails(job: Job, record: Record, latest: Corrected, u: Array) -> None:
 def _unreached(drawer: Drawer, z: Array, theta: Array) -> Array:
     """Curved layers let a shared value move with the others held white, far beyond the draws."""
     plan, target = drawer.plan, drawer.target
-    if plan.stack.is_linear or drawer.settings.approximate or z.shape[1] < _FEWEST_FOR_A_RANGE:
+    if plan.stack.is_linear or drawer.settings.approximate or z.shape[1] < FEWEST_FOR_A_RANGE:
         return np.zeros(theta.shape[2])
     columns = plan.stack.leaders(hierarchy(target).possible_gauges)
     columns = (np.arange(z.shape[2]) if z.shape[2] < target.dimension else columns)[:_MOST_WALKED]

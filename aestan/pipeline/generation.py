@@ -27,7 +27,7 @@ from aestan.pipeline.outputs import check_room, outputs
 from aestan.pipeline.supervision import FilePath, announced, surroundings
 from aestan.stan.program import DENSITY_BLOCKS, Program
 from aestan.stan.source import Source
-from aestan.stan.syntax import Edit, Type, edited
+from aestan.stan.syntax import Type, edited
 from aestan.storage.files import write_or_rescue
 from aestan.storage.groups import LabelClash, grouped
 from aestan.storage.netcdf import to_bytes
@@ -152,11 +152,8 @@ def _first_stream(seed: int, fitted: int) -> int:
 def _at_given_values(program: Program) -> Program:
     """On the same lines, with no constraints and no model: its θ is the parameters' own values."""
 
-    def in_place(start: int, end: int, text: str) -> Edit:
-        return Edit(start, end, text + "\n" * program.text.count("\n", start, end))
-
     edits = [
-        in_place(
+        program.in_place(
             one.start,
             one.end,
             " ".join(f"{d.type.unconstrained()} {d.name};" for d in one.declared),
@@ -164,7 +161,7 @@ def _at_given_values(program: Program) -> Program:
         for one in program.statements("parameters")
     ]
     if block := program.blocks.get("model"):
-        edits.append(in_place(block.start, block.end, ""))
+        edits.append(program.in_place(block.start, block.end, ""))
     return Program(replace(program.source, text=edited(program.text, edits)))
 
 

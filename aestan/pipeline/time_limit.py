@@ -14,6 +14,7 @@ from aestan.common.errors import AestanError, InputError
 from aestan.common.settings import Settings
 from aestan.engines.base import STATS
 from aestan.learning.planning import plan_full
+from aestan.pipeline.checking import FEWEST_FOR_A_RANGE
 from aestan.pipeline.job import Job
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan, Presampled
@@ -24,7 +25,6 @@ from aestan.storage.record import Record, State
 _KEPT_SHARE = 0.1  # of the limit, for the part of the checks that does not grow with the draws
 _PER_PARAMETER, _PER_COLUMN = 1e-6, 1e-7  # seconds to check and to save one value of one draw
 _TIMED_DRAWS, _TIMED_SHARE = (1, 1, 4, 16, 64), 0.005
-_FEWEST_DRAWS = 50  # per chain: the checks for missed modes and tails need so many
 _LEAST_ITERATIONS, _LEAST_DEPTH = 100, 3  # enough iterations to tune, and then draw so many
 _TOO_FEW = "{} draws per chain are too few to rule out missed modes and tails."
 
@@ -101,7 +101,7 @@ def best_so_far(job: Job) -> Record:
         raise NoDrawsInTime("The time limit came before any draws were ready: raise --max-time.")
     if not record.state.previewed:  # it was being extended, and has nothing new to show
         return record.at(pending=(), previewed=True)
-    if record.draws < _FEWEST_DRAWS:
+    if record.draws < FEWEST_FOR_A_RANGE:
         failures = record.verdict.failures or [_TOO_FEW.format(record.draws)]
         record = replace(record, verdict=replace(record.verdict, failures=failures))
     return record
@@ -118,13 +118,13 @@ def _saved_run(job: Job) -> Record | None:
         with suppress(InputError):
             saved = read_record(output)
             is_same = saved.is_cut_short and marks(saved) == marks(job.checkpoints.record)
-            return saved if is_same and saved.draws >= _FEWEST_DRAWS else None
+            return saved if is_same and saved.draws >= FEWEST_FOR_A_RANGE else None
     return None
 
 
 def rewound(record: Record) -> Record:
     """Where `resume` begins: at the stage that was cut short, unless its draws are of use."""
-    are_useful = record.drawn >= _FEWEST_DRAWS and not record.verdict.failures
+    are_useful = record.drawn >= FEWEST_FOR_A_RANGE and not record.verdict.failures
     record = record.without_preview()
     state, notes = record.state, record.account.notes
     if are_useful or record.draws:

@@ -7,7 +7,7 @@ from aestan.common.errors import InputError
 from aestan.stan.parser import ParseError, parse_functions, parse_statements
 from aestan.stan.scanner import Token, scan
 from aestan.stan.source import Source
-from aestan.stan.syntax import Declaration, Function, Node, walk
+from aestan.stan.syntax import Declaration, Edit, Function, Node, walk
 
 CONSTANT_BLOCKS = ("data", "transformed data")
 DENSITY_BLOCKS = ("transformed parameters", "model")
@@ -61,6 +61,10 @@ class Program:
     def quote(self, node: Node) -> str:
         """The node's text on one line, without comments."""
         return " ".join(token.text for token in scan(self.text[node.start : node.end]))
+
+    def in_place(self, start: int, end: int, text: str = "") -> Edit:
+        """Replace this stretch by one line of text, so that later lines keep their numbers."""
+        return Edit(start, end, text + "\n" * self.text.count("\n", start, end))
 
     @cached_property
     def functions(self) -> dict[str, list[Function]]:

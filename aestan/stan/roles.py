@@ -4,10 +4,10 @@ import re
 from functools import cached_property
 
 from aestan.stan.program import DENSITY_BLOCKS, OUTPUT_BLOCKS, Program
+from aestan.stan.scanner import DENSITY_SUFFIX
 from aestan.stan.syntax import Declaration, Node, walk
 
 _DERIVED_BLOCKS = OUTPUT_BLOCKS[1:]
-_DENSITY = re.compile(r"_(lu?p[dm]f|lc?cdf)$")
 _RAW = re.compile(r"(^|_)(raw|tilde)(_|$)")
 
 
@@ -21,7 +21,7 @@ class Roles:
         return any(read.endswith("_rng") for read in self.sources(name))
 
     def is_density(self, name: str) -> bool:
-        return any(_DENSITY.search(read) for read in self.sources(name))
+        return any(DENSITY_SUFFIX.search(read) for read in self.sources(name))
 
     def sources(self, name: str) -> set[str]:
         """The variables and functions that it is computed from, through any number of steps."""
@@ -121,10 +121,12 @@ class Roles:
         """Each one's variate, family and arguments."""
         found = []
         for node in walk(self._program.statements(*DENSITY_BLOCKS)):
-            is_call = node.kind == "call" and _DENSITY.search(node.text) and node.children
+            is_call = node.kind == "call" and DENSITY_SUFFIX.search(node.text) and node.children
             if is_call or node.kind in ("tilde", "truncated"):
                 arguments = [child.text.removesuffix(".0") for child in node.children[1:]]
-                found.append((_variable(node.children[0]), _DENSITY.sub("", node.text), arguments))
+                found.append(
+                    (_variable(node.children[0]), DENSITY_SUFFIX.sub("", node.text), arguments)
+                )
         return found
 
 

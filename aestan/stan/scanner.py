@@ -16,6 +16,7 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
+DENSITY_SUFFIX = re.compile(r"_(lu?p[dm]f|lc?cdf)$")  # which `~` leaves out
 
 
 class Token(NamedTuple):

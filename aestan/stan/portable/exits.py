@@ -6,7 +6,7 @@ Each sets a flag instead, and whatever it would have skipped tests that flag.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from aestan.stan.portable.reading import Definition, definitions, every_node, parts
+from aestan.stan.portable.reading import Definition, definitions, ends_first, every_node, parts
 from aestan.stan.portable.stale import is_decided_late, varying_names
 from aestan.stan.program import Program
 from aestan.stan.syntax import Edit, Node, Type, walk
@@ -36,7 +36,7 @@ def while_edits(program: Program, prefix: str) -> list[Edit]:
     for number, loop in enumerate(reversed(loops)):  # an inner loop ends first
         if is_decided_late(loop.children[1], varying):
             edits += _without_exits(loop, f"{prefix}left{number}", f"{prefix}skips{number}")
-    return sorted(edits, key=lambda edit: not edit.text.startswith(" "))  # ends before beginnings
+    return ends_first(edits)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,15 @@
 
 from collections.abc import Iterator
 
-from aestan.stan.portable.reading import COMPOUND, beside, definitions, every_node, names, written
+from aestan.stan.portable.reading import (
+    COMPOUND,
+    beside,
+    definitions,
+    ends_first,
+    every_node,
+    names,
+    written,
+)
 from aestan.stan.program import Program
 from aestan.stan.syntax import Edit, Node, walk
 
@@ -34,7 +42,7 @@ def repeat_edits(program: Program, prefix: str) -> list[Edit]:
         inside = walk(loop.children[1:])
         repeated |= {node for node in inside if _is_term(node) and not names([node]) & changing}
     edits = [edit for node in repeated for edit in beside(node, "if (pi() > 0)", is_listed=False)]
-    return sorted(edits, key=lambda edit: not edit.text.startswith(" "))  # ends before beginnings
+    return ends_first(edits)
 
 
 def nesting_edits(program: Program, prefix: str) -> list[Edit]:

@@ -102,6 +102,11 @@ def beside(statement: Node, before: str = "", after: str = "", *, is_listed: boo
     ]
 
 
+def ends_first(edits: Iterable[Edit]) -> list[Edit]:
+    """Where one statement ends and the next begins, the text after the first must come first."""
+    return sorted(edits, key=lambda edit: not edit.text.startswith(" "))
+
+
 def adding_functions(program: Program, text: str) -> Edit:
     """They come before the program's own, on its first line, so that lines keep their numbers."""
     if block := program.blocks.get("functions"):

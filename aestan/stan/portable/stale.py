@@ -6,7 +6,15 @@ for indices and integer outcomes. Assigning the variable to itself makes it forg
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from aestan.stan.portable.reading import RUN, beside, definitions, every_node, parts, written
+from aestan.stan.portable.reading import (
+    RUN,
+    beside,
+    definitions,
+    ends_first,
+    every_node,
+    parts,
+    written,
+)
 from aestan.stan.program import Program
 from aestan.stan.syntax import Edit, Node, Type, walk
 
@@ -38,7 +46,7 @@ def entry_edits(program: Program, prefix: str) -> list[Edit]:
         is_late = statement.kind == "while" or (is_top and is_decided_late(statement, varying))
         if is_late and (text := " ".join(_reassignments(statement, body, None))):
             edits += beside(statement, f"while (pi() < 0) {{ {text} }} {text}", is_listed=is_top)
-    return sorted(edits, key=lambda edit: not edit.text.startswith(" "))  # ends before beginnings
+    return ends_first(edits)
 
 
 def _edits(

@@ -26,8 +26,7 @@ def stochastic_edits(program: Program, prefix: str) -> list[Edit]:
                 *decoding([found], prefix),
                 "}",
             ]
-        line_ends = "\n" * program.text.count("\n", statement.start, statement.end)
-        edits.append(Edit(statement.start, statement.end, " ".join(frees) + line_ends))
+        edits.append(program.in_place(statement.start, statement.end, " ".join(frees)))
     if not rebuilt:
         return []
     if block := program.blocks.get("transformed parameters"):

@@ -12,6 +12,7 @@ from aestan.stan.portable.reading import (
     beside,
     calls_lp,
     definitions,
+    ends_first,
     every_node,
     names,
     parts,
@@ -32,7 +33,7 @@ def unread_edits(program: Program, prefix: str) -> list[Edit]:
     for statement, (unread, is_listed) in search.unread.items():
         reader = f"if (pi() < 0) reject({', '.join(sorted(unread))});"
         edits += beside(statement, after=reader, is_listed=is_listed)
-    return sorted(edits, key=lambda edit: not edit.text.startswith(" "))  # ends before beginnings
+    return ends_first(edits)
 
 
 class _Liveness:
