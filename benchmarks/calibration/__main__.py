@@ -69,16 +69,48 @@ def run_all(numbers: list[int], arguments: argparse.Namespace) -> Iterator[Resul
             runner.close()
 
 
+def more_often_wrong(results: list[Result]) -> str:
+    """Say whether aestan is wrong in silence on more of these problems than plain Stan is.
+
+    The answer is unknown if it depends on runs of plain Stan that were skipped or unfinished.
+    """
+    excess = sum((r.own.verdict == WRONG) - (r.stan.verdict == WRONG) for r in results)
+    missing = sum(r.stan.verdict in (NOT_RUN, UNFINISHED) for r in results)
+    if excess <= 0:
+        return "no"
+    return "yes" if excess > missing else "unknown"
+
+
+def by_family(results: list[Result]) -> dict[str, list[Result]]:
+    """Group the results, and leave out the families that have none."""
+    groups = {name: [r for r in results if named(r.number)[0] == name] for name in FAMILIES}
+    return {name: rows for name, rows in groups.items() if rows}
+
+
+def exit_status(results: list[Result], pooled_test_failed: bool) -> int:
+    """Return 3 if aestan is wrong more often than plain Stan in a family, or 1 for other faults."""
+    if any(more_often_wrong(rows) == "yes" for rows in by_family(results).values()):
+        return 3
+    return int(pooled_test_failed or any(r.offends or r.own.verdict == UNFINISHED for r in results))
+
+
 def table(results: list[Result]) -> Iterator[str]:
     verdicts = RIGHT, FLAGGED, WRONG
-    yield f"{'':<20}{'aestan':^27}{'plain Stan':^27}{'only aestan':>12}"
-    yield f"{'family':<11}{'problems':>9}{'    right  flagged    wrong' * 2}{'wrong':>12}"
-    for family in (*FAMILIES, "all"):
-        rows = [r for r in results if family in ("all", named(r.number)[0])]
+    yield (
+        f"{'':<20}{'aestan':^27}{'plain Stan':^27}{'only aestan':>12}{'aestan wrong':>14}"
+        f"{'CPU seconds':>18}"
+    )
+    yield (
+        f"{'family':<11}{'problems':>9}{'    right  flagged    wrong' * 2}{'wrong':>12}"
+        f"{'more often':>14}{'aestan':>9}{'Stan':>9}"
+    )
+    for family, rows in (by_family(results) | {"all": results}).items():
         counts = [sum(r.own.verdict == v for r in rows) for v in verdicts]
         counts += [sum(r.stan.verdict == v for r in rows) for v in verdicts]
         cells = "".join(f"{count:>9}" for count in (len(rows), *counts))
-        yield f"{family:<11}{cells}{sum(r.offends for r in rows):>12}"
+        compared = f"{sum(r.offends for r in rows):>12}{more_often_wrong(rows):>14}"
+        own, stan = sum(r.own.seconds for r in rows), sum(r.stan.seconds for r in rows)
+        yield f"{family:<11}{cells}{compared}{own:>9.0f}{stan:>9.0f}"
 
 
 def lists(results: list[Result]) -> Iterator[str]:
@@ -99,7 +131,7 @@ def main() -> None:
     add = parser.add_argument
     add("--problems", type=int, default=CYCLE, help="how many, counting from 1")
     add("--only", type=int, nargs="+", metavar="NUMBER", help="run these problems alone")
-    add("--family", choices=FAMILIES, help="run this family's problems alone")
+    add("--family", choices=FAMILIES, nargs="+", default=FAMILIES, help="run these families alone")
     add("--write", type=Path, metavar="FOLDER", help="write the problems out, and run nothing")
     add("--checkout", type=Path, default=THIS_CHECKOUT, help="the folder that holds aestan/")
     add("--method", default="auto", help="as for aestan fit")
@@ -117,7 +149,7 @@ def main() -> None:
     add("--verbose", action="store_true", help="print every problem")
     arguments = parser.parse_args()
     numbers = arguments.only or range(1, arguments.problems + 1)
-    numbers = [n for n in numbers if arguments.family in (None, named(n)[0])]
+    numbers = [n for n in numbers if named(n)[0] in arguments.family]
     if arguments.write:
         for number in numbers:
             generate(number).write(arguments.write / str(number))
@@ -127,8 +159,7 @@ def main() -> None:
         results.append(result)
         if arguments.only or arguments.verbose or result.own.verdict == WRONG:
             print(result, flush=True)
-    own, stan = sum(r.own.seconds for r in results), sum(r.stan.seconds for r in results)
-    print("", *table(results), f"CPU seconds: aestan {own:.0f}, plain Stan {stan:.0f}", sep="\n")
+    print("", *table(results), sep="\n")
     print("", *lists(results), sep="\n")
     passes = [(named(r.number)[0], r.own) for r in results if r.own.verdict == RIGHT]
     tails = pooled((family, outcome.tails) for family, outcome in passes)
@@ -138,7 +169,7 @@ def main() -> None:
     print("The emptiest, against the right count:", *tails[:3], sep="\n")
     print("", f"Pooled means and SDs that are off: {len(off)} of {len(moments)}", *off, sep="\n")
     print("The farthest, in SDs:", *sorted(moments, key=lambda one: -abs(one.bias))[:3], sep="\n")
-    sys.exit(bool(short or off) or any(r.offends or r.own.verdict == UNFINISHED for r in results))
+    sys.exit(exit_status(results, pooled_test_failed=bool(short or off)))
 
 
 if __name__ == "__main__":

@@ -8,10 +8,13 @@ from benchmarks.calibration.families import (
     modes,
     priors,
     ranks,
+    regions,
+    series,
     slopes,
     structures,
     tails,
     units,
+    widths,
 )
 from benchmarks.calibration.problem import Kind, Problem
 
@@ -25,9 +28,14 @@ FAMILIES: dict[str, dict[str, Kind]] = {
     "structures": structures.KINDS,
     "kernels": kernels.KINDS,
     "slopes": slopes.KINDS,
+    "widths": widths.KINDS,
+    "regions": regions.KINDS,
+    "series": series.KINDS,
 }
 QUICK = 300
+# A new family goes last, so that earlier problems keep their numbers.
 _SLOW = ["structures"] * 32 + ["kernels"] * 6 + ["slopes"] * 30
+_SLOW += ["widths"] * 12 + ["regions"] * 12 + ["series"] * 12
 CYCLE = QUICK + len(_SLOW)
 
 

@@ -24,7 +24,7 @@ _SCALE = "real<lower=0> tau;"
 _PRIORS = "tau ~ normal(0, 2); mu ~ normal(0, 5);"
 
 
-def _solved(design: Array, y: Array, roughness: Array, name: str) -> dict[str, Quantity]:
+def solved(design: Array, y: Array, roughness: Array, name: str) -> dict[str, Quantity]:
     """y ~ N(mu + design·x, 1), where roughness·x has independent parts of SD tau.
 
     The program calls x `name`. One basis makes the precision diagonal for every tau.
@@ -69,7 +69,7 @@ def smooth_trend(rng: Generator) -> Problem:
   x[3:T] ~ normal(2 * x[2:(T - 1)] - x[1:(T - 2)], tau); y ~ normal(mu + x, 1);""",
     )
     roughness = np.vstack([np.eye(1, count), np.diff(np.eye(count), 2, axis=0)])
-    return Problem(text, {"T": count, "y": y}, _solved(np.eye(count), y, roughness, "x"))
+    return Problem(text, {"T": count, "y": y}, solved(np.eye(count), y, roughness, "x"))
 
 
 def shocks(rng: Generator, persistence: float) -> Problem:
@@ -83,7 +83,7 @@ def shocks(rng: Generator, persistence: float) -> Problem:
         model=f"{_PRIORS} shock ~ std_normal(); y ~ normal(mu + x, 1);",
     )
     data = {"T": count, "phi": persistence, "y": y}
-    return Problem(text, data, _solved(np.eye(count), y, roughness, "x"))
+    return Problem(text, data, solved(np.eye(count), y, roughness, "x"))
 
 
 def field(rng: Generator) -> Problem:
@@ -101,7 +101,7 @@ def field(rng: Generator) -> Problem:
   sum(phi) ~ normal(0, 0.3); y ~ normal(mu + x, 1);""",
     )
     data = {"N": side**2, "E": len(a), "a": a + 1, "b": b + 1, "y": (y := _observed(rng, x))}
-    return Problem(text, data, _solved(unit, y, roughness, "x"))
+    return Problem(text, data, solved(unit, y, roughness, "x"))
 
 
 def many_groups(rng: Generator, spread: tuple[float, float]) -> Problem:
@@ -119,7 +119,7 @@ def many_groups(rng: Generator, spread: tuple[float, float]) -> Problem:
         model=f"{_PRIORS} {prior} y ~ normal(mu + x[g], 1);",
     )
     data = {"N": len(y), "J": count, "g": group + 1, "y": y}
-    return Problem(text, data, _solved(np.eye(count)[group], y, np.eye(count), "x"))
+    return Problem(text, data, solved(np.eye(count)[group], y, np.eye(count), "x"))
 
 
 def spline(rng: Generator) -> Problem:
@@ -134,7 +134,7 @@ def spline(rng: Generator) -> Problem:
         model=f"{_PRIORS} raw ~ std_normal(); y ~ normal(mu + X * x, 1);",
     )
     data = {"N": rows, "K": size, "X": design, "y": y}
-    return Problem(text, data, _solved(design, y, np.eye(size), "x"))
+    return Problem(text, data, solved(design, y, np.eye(size), "x"))
 
 
 def horseshoe(rng: Generator) -> Problem:
