@@ -51,6 +51,7 @@ class Mode:
     threads: int = 1  # of each chain
     switches: tuple[str, ...] = ()  # stanli's environment variables, such as "NO_CSE=1"
     spare_bytes: int | None = None  # the most that loading may take
+    priced: bool = False  # whether the load lists the operations, which saves a second one
 
 
 DEFAULT_MODE = Mode()
@@ -124,6 +125,14 @@ class Model(Protocol):
     Any method but `objection` raises ProgramError where Stan would stop, and InputError where it
     reaches something that the engine lacks.
     """
+
+    @property
+    def price(self) -> float:
+        """The predicted core-seconds of one gradient. No clock has a part in it."""
+
+    @property
+    def load_price(self) -> float:
+        """The predicted core-seconds to load one more program of this size."""
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         """A point of finite density: `given` constrained values, the rest uniform in ±radius."""

@@ -90,8 +90,9 @@ class ClusterModel:
     """A model's chains and gradients as tasks. The results are those of a local run."""
 
     def __init__(
-        self, client: Any, shipment: Shipment, rejections: list[str] | None = None
+        self, client: Any, shipment: Shipment, price: float, rejections: list[str] | None = None
     ) -> None:
+        self.price = price  # of the model that it stands for
         self._client, self._rejections = client, [] if rejections is None else rejections
         self._key, self._versions = uuid.uuid4().hex, Versions(_PACKAGES)
         with warnings.catch_warnings():

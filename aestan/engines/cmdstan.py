@@ -18,6 +18,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import Evaluation, same_density
+from aestan.engines import prices
 from aestan.engines.base import ATTEMPTS, Chains, Nuts, StanliError, remember_printed
 from aestan.engines.cmdstan_build import executable, find_installation
 from aestan.engines.cmdstan_model import CompiledModel
@@ -52,6 +53,7 @@ class CmdStanEngine:
         self.unfolded: Unfolded | None = None  # of the regression that will be folded
         self.say: Callable[[str], None] = lambda _: None
         self._own: Source | None = None
+        self._twin: tuple[EmbeddedModel, int] | None = None  # with the size of its data
 
     def emit(self, program: Program, decoder: Decoder, **outputs: bool) -> Emitted:
         emitted = emit_switched(program, decoder, self.unfolded)
@@ -61,9 +63,16 @@ class CmdStanEngine:
         if program.is_emitted:
             parent = self._own or program.source.parent
             program = Program(replace(program.source, parent=parent), is_emitted=True)
-            return CompiledModel(self, program, data, seed)
+            model = CompiledModel(self, program, data, seed)
+            if self._twin:  # the data that it lacks are the layers' weights
+                twin, size = self._twin
+                layers = prices.NANOSECOND * prices.PER_ENTRY * max(data.size - size, 0)
+                model.price, model.load_price = twin.price + layers, twin.load_price
+            return model
         self._own = self._own or program.source
-        return Original(self, program, data, seed)
+        original = Original(self, program, data, seed)
+        self._twin = self._twin or (original.twin and (original.twin, data.size))
+        return original
 
     def compile(self, source: Source) -> Path:
         began: list[float] = []
@@ -91,6 +100,14 @@ class Original:
         self.twin: EmbeddedModel | None = None
         with suppress(AestanError):
             self.twin = EmbeddedEngine(engine.threads).load(self._bare, data, seed)
+
+    @property
+    def price(self) -> float:
+        return self.twin.price if self.twin else prices.from_data(self._data.size)[0]
+
+    @property
+    def load_price(self) -> float:
+        return self.twin.load_price if self.twin else prices.from_data(self._data.size)[1]
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         diagnosis = None

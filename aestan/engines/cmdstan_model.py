@@ -16,7 +16,7 @@ import numpy as np
 
 from aestan.common.arrays import Array, cores, generator
 from aestan.common.errors import AestanError
-from aestan.engines import messages
+from aestan.engines import messages, prices
 from aestan.engines.base import DIVERGING, STATS, ChainDied, Chains, Nuts, remember_printed
 from aestan.engines.messages import meaning, placed
 from aestan.engines.payload import Payload
@@ -56,6 +56,7 @@ class _Executable:
         self._folder = Path(tempfile.mkdtemp(prefix="aestan-"))
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         (self._folder / "data.json").write_bytes(data.json())
+        self.price, self.load_price = prices.from_data(data.size)
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

@@ -145,9 +145,17 @@ class EmbeddedModel:
         self.engine, self.program, self._data, self._seed = engine, program, data, seed
         self._referee: Referee | None
         self._bare: Native | None  # without the generated quantities
-        self._adopt(Probed(program, data, seed, Mode(switches=engine.switches)))
+        self._adopt(Probed(program, data, seed, Mode(switches=engine.switches, priced=True)))
         self._reported: set[str] = set()
         self._divergent_runs = 0
+
+    @property
+    def price(self) -> float:
+        return self._native.prices[0]
+
+    @property
+    def load_price(self) -> float:
+        return self._native.prices[1]
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         rng, native = np.random.default_rng([self._seed, chain]), self._native
@@ -249,7 +257,7 @@ class EmbeddedModel:
 
     def _adopt(self, native: Probed) -> None:
         problem = self.program, self._data, self._seed
-        self._native = native
+        self._native, self._mode = native, replace(native.mode, priced=False)
         self._fast = FastMode(*problem, native, self.engine.threads)
         self._referee = None
         self._bare = None
@@ -257,7 +265,7 @@ class EmbeddedModel:
     def _without_generated(self) -> Native:
         if not self._bare:
             program = without_generated(self.program)
-            self._bare = Probed(program, self._data, self._seed, self._native.mode)
+            self._bare = Probed(program, self._data, self._seed, self._mode)
         return self._bare
 
     def _log_density(self, points: Array, gradients: bool, noted: list[str]) -> tuple[Array, Array]:
@@ -281,7 +289,7 @@ class EmbeddedModel:
         if message == messages.NOT_FINITE:
             return self.program.source.name
         found = _blamed(
-            self.program, self._data, self._seed, self._native.mode, message, _EVALUATED, recur
+            self.program, self._data, self._seed, self._mode, message, _EVALUATED, recur
         )
         return place_of(self.program, found)
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,11 @@ class Native:
             raise StanliError(CRASHED) from None
         cause = _NO_OUTPUTS.search(self.warnings)
         self.probe_failure = cause[1] if cause else ""  # if so, it has only the parameters to give
+
+    @cached_property
+    def prices(self) -> tuple[float, float]:
+        """The predicted seconds of a gradient, and of a load."""
+        return self._call("prices")
 
     def log_density(self, points: Array, gradients: bool) -> tuple[Array, Array, Failures]:
         density, gradient, failures = self._call("log_density", points, gradients)

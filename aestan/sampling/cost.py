@@ -1,46 +1,31 @@
-"""Rough prices in core-seconds, from sizes alone.
+"""Prices in core-seconds, from the engine's price of a gradient and from sizes.
 
 Choices rest on these and never on a clock, so that the same seed gives the same draws. The
-constants are stanli's on a desktop core, and only their ratios matter much.
+constants are stanli's on a desktop core.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
-import numpy as np
-
-from aestan.layers.layer import PER_PRODUCT, PER_VALUE
+from aestan.engines.prices import NANOSECOND, PER_ENTRY
+from aestan.layers.layer import PER_PRODUCT
 from aestan.layers.stack import Stack
 from aestan.sampling.target import Target
 
-_PER_STEP = 2e-6
-_SOLVER_SECONDS = 5e-4  # no size tells its steps, and few take less with their sensitivities
+_PER_STEP, _PER_PARAMETER = 3e-7, 5e-9  # the sampler's own work
 KERAS_SECONDS = 4.0  # import and tracing; a flow takes twice as long to trace
 FLOW_SECONDS = 3.0  # to train one
-
-
-def _data_seconds(value: Any) -> float:
-    if isinstance(value, Mapping | list):
-        return sum(map(_data_seconds, value.values() if isinstance(value, Mapping) else value))
-    is_design = np.ndim(value) > 1 and np.asarray(value).dtype.kind != "i"
-    return float(np.size(value)) * (PER_PRODUCT if is_design else PER_VALUE / 2)
 
 
 def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.0) -> float:
     """One leapfrog step in a slice of this size or in all of u, on this share of the data."""
     size = target.dimension if latent is None else latent
-    data, regression, decoded = (
-        _data_seconds(target.fitted_data),
-        target.regression,
-        target.parameters,
-    )
+    gradient, regression, decoded = target.problem.model.price, target.regression, target.parameters
     if regression and (latent is not None or target.reduction):
-        data -= PER_PRODUCT * regression.rows * max(regression.size - size, 0)
+        # A folded design has fewer columns. The gradient keeps at least their share of its price.
+        kept = min(size / regression.size, 1)
+        saved = NANOSECOND * PER_ENTRY * regression.rows * regression.size * (1 - kept)
+        gradient = max(gradient - saved, kept * gradient)
         decoded -= 0 if regression.scale is None else regression.size
-    data += sum(n**2 * (2 * PER_VALUE + PER_PRODUCT * n) for n in target.kernel_sizes)
-    data += _SOLVER_SECONDS * target.calls_a_solver
-    per_decoded = PER_VALUE + PER_PRODUCT * (latent or 0)
-    return _PER_STEP + rows * max(data, 0) + PER_VALUE * size + decoded * per_decoded
+    decoding = PER_PRODUCT * decoded * (latent or 0)
+    return _PER_STEP + _PER_PARAMETER * size + rows * gradient + decoding
 
 
 def step_seconds(target: Target, stack: Stack) -> float:

@@ -3,7 +3,6 @@
 Its own vector is u: the unconstrained θ, or the reduced one where a regression allows it.
 """
 
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -23,18 +22,13 @@ from aestan.layers.stack import Stack
 from aestan.sampling.decoder import decoder_for, diagonalised
 from aestan.sampling.regression import Regression, find_reduction, find_regression
 from aestan.stan.folding import fold_of
-from aestan.stan.program import DENSITY_BLOCKS, Program
+from aestan.stan.program import Program
 from aestan.stan.source import Source
-from aestan.stan.syntax import walk
 
 if TYPE_CHECKING:
     from aestan.engines.cluster import ClusterModel
 
 _VERIFIED_POINTS = 4
-_KERNEL = re.compile(r"gp(_\w+)?")
-_SOLVER = re.compile(
-    r"(ode|integrate_ode|integrate_1d|dae|solve_(newton|powell)|algebra_solver)(_\w+)?"
-)
 
 
 class BadRewrite(AestanError):
@@ -65,7 +59,7 @@ class Loaded:
             engine.threads,
             engine.switches,
         )
-        return ClusterModel(client, shipment, engine.rejections)
+        return ClusterModel(client, shipment, self.model.price, engine.rejections)
 
     def verify(self, z: Array) -> None:
         """Hold the original against its referee, and this program against the original.
@@ -100,25 +94,6 @@ class Target:
     @cached_property
     def dimension(self) -> int:
         return self.reduction.encode(np.zeros(self.parameters)).size
-
-    @cached_property
-    def fitted_data(self) -> dict[str, Any]:
-        """Without what only the generated quantities use, or nothing does."""
-        blocks, fitted = self.problem.program.blocks, ("transformed data", *DENSITY_BLOCKS)
-        used = {token.text for name in fitted if name in blocks for token in blocks[name].tokens}
-        return {name: values for name, values in self.problem.data.items() if name in used}
-
-    @cached_property
-    def kernel_sizes(self) -> list[int]:
-        """The points of each Gaussian process, whose covariance every gradient must factor."""
-        data, nodes = self.problem.data, walk(self.problem.program.statements(*DENSITY_BLOCKS))
-        calls = [node for node in nodes if node.kind == "call" and _KERNEL.fullmatch(node.text)]
-        firsts = [data.get(first.text) for call in calls for first in call.children[:1]]
-        return [len(first) for first in firsts if isinstance(first, np.ndarray) and first.ndim]
-
-    @cached_property
-    def calls_a_solver(self) -> bool:
-        return any(map(_SOLVER.fullmatch, self.problem.program.called(*DENSITY_BLOCKS)))
 
     @cached_property
     def base(self) -> Loaded:

@@ -11,6 +11,7 @@ from aestan.common.arrays import Array, cores, generator, in_threads
 from aestan.engines.base import STEPS, Chains, Failures, Mode, Nuts, Split
 from aestan.engines.server.bridge import Bridge
 from aestan.engines.server.handle import Handle
+from aestan.engines.server.pricing import listed, price_of_loops
 from aestan.engines.split import transitions
 
 _DENSITY_ROWS = 32
@@ -28,7 +29,8 @@ class Runner:
     def __init__(self, mir: bytes, data: bytes, seed: int, mode: Mode) -> None:
         self._mir, self._data, self._seed, self.mode = mir, data, seed, mode
         began = time.perf_counter()
-        self._handle = Handle(mir, data, seed, mode)
+        recipe = mir, data, seed, mode
+        self._handle, self._listed = listed(*recipe) if mode.priced else (Handle(*recipe), None)
         self._load_seconds = time.perf_counter() - began
         self._names = self._handle.output_names()
         self._bridge: Bridge | None = None
@@ -37,6 +39,13 @@ class Runner:
     def description(self) -> tuple[int, list[str], int, str]:
         """The dimension, the outputs' names, each chain's threads, and stanli's warnings."""
         return self._handle.dimension, self._names, self._handle.threads, self._handle.warnings
+
+    def prices(self) -> tuple[float, float]:
+        """The predicted seconds of a gradient, and of a load."""
+        recipe = self._mir, self._data, self._seed, self.mode
+        found = self._listed or listed(*recipe)[1]
+        loops = price_of_loops(*recipe) if found.keeps_loops else 0
+        return found.graph_price + loops, found.load_price
 
     def parameter_names(self) -> list[str]:
         return self._handle.parameter_names()

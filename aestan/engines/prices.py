@@ -1,0 +1,91 @@
+"""Predicted core-seconds of a gradient and of a load, from what stanli reports of a program.
+
+The constants are in nanoseconds. `benchmarks/prices.py` holds the predictions against a clock.
+"""
+
+import math
+import re
+from collections import Counter
+from functools import cache
+
+NANOSECOND = 1e-9
+PER_ENTRY = 0.25  # of a matrix in a product
+
+# The first pattern to match an operation's name gives its price per call, element and element^1.5.
+_KINDS = (
+    (r"^(ODE|DAE|ALGEBRA|QUADRATURE)", 60_000, 2000, 0),  # no size tells a solver's steps
+    (r"^(MULTI_|MDIVIDE|CHOLESKY|INVERSE|EIGEN|MATRIX_EXP|LOG_DET|LKJ)|WISHART", 270, 10, 0.16),
+    (r"^(MATVEC|GEMM|CROSSPROD|QUAD_FORM|MULT_LOWER)", 80, PER_ENTRY, 0),
+    (r"CDF$|^WIENER|BESSEL|^GAMMA_[PQ]|^OWENS", 500, 65, 0),
+    (r"BINOMIAL|BETA|GAMMA|^(STUDENT|ORDERED|SKEW|EXP_MOD|VON_MISES|DIRICHLET)", 35, 35, 0),
+    (r"^(STD_)?NORMAL_", 35, 2.2, 0),
+    (r"LP[DM]F$|LOG|EXP|POW|LSE|SOFTMAX|CATEG|PHI|ERF|SIN|COS|TAN|GP_COV|CONSTRAIN", 12, 8, 0),
+    (r"", 7, 1.5, 0),
+)
+_PER_GRADIENT = 500
+_PER_DATUM = 10  # through a few operations, where they are not known
+_CACHED_OPERATIONS, _PER_CACHE_MISS = 5000, 24  # a longer list of operations outgrows the cache
+_PER_FUSED, _PER_MAPPED = 10, 1.5  # an instruction of scalar code, run once or over many rows
+_PER_REPLAYED, _PER_RECORDED = 13, 300  # an instruction of a loop that is not unrolled
+_PER_PROGRAM_BYTE, _PER_DATA_BYTE, _PER_REPORT_BYTE = 600, 5, 20  # of a load
+
+_OPERATION = re.compile(
+    rb'"OP_(\w+)","variant":\d+,"value_engine":"bound_graph_kernel","derivative":"\w+",'
+    rb'"output_elements":(\d+),"logical_shape":null,"input_elements":\[([\d,]*)'
+)
+_FUSED = re.compile(rb'"instructions":(\d+)')
+_MAPPED = re.compile(rb"region_map selected \(\w*\): iterations=(\d+) prologue=\d+ body=(\d+)")
+_LOOP = re.compile(rb"replay: replay=(\d) instructions=(\d+)")
+
+
+def graph_price(report: bytes) -> float:
+    """Add up the operations in an execution report. It does not count the turns of kept loops."""
+    counts = Counter(_OPERATION.findall(report))
+    operations = sum(
+        count * _operation(name.decode(), int(output), [int(n) for n in inputs.split(b",") if n])
+        for (name, output, inputs), count in counts.items()
+    )
+    misses = _PER_CACHE_MISS * max(counts.total() - _CACHED_OPERATIONS, 0)
+    fused = _PER_FUSED * sum(map(int, _FUSED.findall(report)))
+    mapped = _PER_MAPPED * sum(int(turns) * int(body) for turns, body in _MAPPED.findall(report))
+    return NANOSECOND * (_PER_GRADIENT + operations + misses + fused + mapped)
+
+
+def loop_price(diagnostics: bytes) -> float:
+    """Add up the kept loops that ran. stanli records a loop anew whenever a branch in it flips."""
+    return NANOSECOND * sum(
+        int(instructions) * (_PER_REPLAYED if int(was_replayed) else _PER_RECORDED)
+        for was_replayed, instructions in _LOOP.findall(diagnostics)
+    )
+
+
+def load_price(program: int, data: int, report: int) -> float:
+    """Predict a load from the bytes of stanc's output, of the data and of the execution report."""
+    return NANOSECOND * (
+        _PER_PROGRAM_BYTE * program + _PER_DATA_BYTE * data + _PER_REPORT_BYTE * report
+    )
+
+
+def from_data(size: int) -> tuple[float, float]:
+    """Guess a gradient's price and a load's, for a program that stanli cannot run."""
+    return NANOSECOND * (_PER_GRADIENT + _PER_DATUM * size), load_price(20_000, 10 * size, 0)
+
+
+def _operation(name: str, output: int, inputs: list[int]) -> float:
+    per_call, per_element, per_cube = _kind(name)
+    elements, products = float(max([output, *inputs])), 0
+    if name.endswith("INPLACE"):
+        elements = inputs[-1]
+    elif name.startswith(("INDEX", "SLICE", "GATHER", "LOOP", "ISLAND", "REGION")):
+        elements = output
+    elif name == "GEMM":  # the sizes are mk, kn and mn
+        elements = math.sqrt(output * math.prod(inputs))
+    elif "_GLM_" in name:  # only a real outcome is among the inputs
+        products, _, coefficients, *_ = inputs[name.endswith("LPDF") :]
+        elements = products / max(coefficients, 1)
+    return per_call + per_element * elements + per_cube * elements**1.5 + PER_ENTRY * products
+
+
+@cache
+def _kind(name: str) -> tuple[float, float, float]:
+    return next(kind[1:] for kind in _KINDS if re.search(kind[0], name))

@@ -1,0 +1,67 @@
+"""Predicted against measured prices: `python -m benchmarks.prices FOLDER...`.
+
+Each folder has model.stan, data.json and perhaps inits.json.
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from aestan.common.arrays import generator
+from aestan.stan.program import Program
+from benchmarks.clock import cpu_seconds
+from benchmarks.scoreboard.cases import Case
+
+_TIMED_SECONDS = 0.1
+_SPREAD = 0.03  # stanli replays a recorded loop, so one repeated point can look 40 times cheaper
+
+
+def gradient_seconds(case: Case) -> float:
+    """Measure one gradient, at points that differ."""
+    rng, start = generator(0, "prices"), case.starts[0]
+    count, seconds = 1, 0.0
+    while seconds < _TIMED_SECONDS:
+        count *= 2
+        points, began = rng.normal(start, _SPREAD, (count, len(start))), cpu_seconds()
+        case.problem.model.log_density(points)
+        seconds = cpu_seconds() - began
+    return seconds / count
+
+
+def load_seconds(case: Case) -> float:
+    """Measure one more load. A new last line keeps the program out of the caches."""
+    problem, began = case.problem, cpu_seconds()
+    source = problem.model.program.source
+    program = Program(replace(source, text=f"{source.text}\n// again"))
+    problem.engine.load(program, problem.payload, problem.seed)
+    return cpu_seconds() - began
+
+
+def within(ratios: list[float], factor: float) -> str:
+    count = np.sum(np.abs(np.log(ratios)) <= np.log(factor))
+    return f"{count} of {len(ratios)} within a factor of {factor}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path)
+    gradients, loads = [], []
+    print("| program | predicted µs | measured µs | ratio | load: predicted s | measured s |")
+    print("|---|---|---|---|---|---|")
+    for case in map(Case, parser.parse_args().folders):
+        model, gradient, load = case.problem.model, gradient_seconds(case), load_seconds(case)
+        gradients.append(model.price / gradient)
+        loads.append(model.load_price / load)
+        print(
+            f"| {case.name} | {1e6 * model.price:.1f} | {1e6 * gradient:.1f} "
+            f"| {gradients[-1]:.2f} | {model.load_price:.3f} | {load:.3f} |",
+            flush=True,
+        )
+    print(f"\nGradients: {within(gradients, 4)}, and {within(gradients, 2)}.")
+    print(f"Loads: {within(loads, 3)}.")
+
+
+if __name__ == "__main__":
+    main()
