@@ -4,13 +4,14 @@ Each folder has model.stan, data.json and perhaps inits.json.
 """
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from aestan.common.arrays import generator
-from aestan.stan.program import Program
+from aestan.layers import Scale
+from aestan.layers.stack import Stack
+from aestan.sampling.target import Target
 from benchmarks.clock import cpu_seconds
 from benchmarks.scoreboard.cases import Case
 
@@ -31,11 +32,11 @@ def gradient_seconds(case: Case) -> float:
 
 
 def load_seconds(case: Case) -> float:
-    """Measure one more load. A new last line keeps the program out of the caches."""
-    problem, began = case.problem, cpu_seconds()
-    source = problem.model.program.source
-    program = Program(replace(source, text=f"{source.text}\n// again"))
-    problem.engine.load(program, problem.payload, problem.seed)
+    """Measure emitting, loading and verifying the program behind a few layers."""
+    case.problem.model.review(case.starts)  # the referee is loaded once in a fit
+    size = case.starts.shape[1]
+    stack, began = Stack(3 * (Scale(np.zeros(size), np.ones(size)),)), cpu_seconds()
+    Target(case.problem, size).load(stack, case.starts)
     return cpu_seconds() - began
 
 

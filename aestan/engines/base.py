@@ -132,7 +132,7 @@ class Model(Protocol):
 
     @property
     def load_price(self) -> float:
-        """The predicted core-seconds to load one more program of this size."""
+        """The predicted core-seconds to load one more program of this size, behind layers."""
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         """A point of finite density: `given` constrained values, the rest uniform in ±radius."""

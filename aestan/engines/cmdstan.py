@@ -53,7 +53,7 @@ class CmdStanEngine:
         self.unfolded: Unfolded | None = None  # of the regression that will be folded
         self.say: Callable[[str], None] = lambda _: None
         self._own: Source | None = None
-        self._twin: tuple[EmbeddedModel, int] | None = None  # with the size of its data
+        self._priced: tuple[float, float, int] | None = None  # its two prices, and its data's size
 
     def emit(self, program: Program, decoder: Decoder, **outputs: bool) -> Emitted:
         emitted = emit_switched(program, decoder, self.unfolded)
@@ -64,14 +64,14 @@ class CmdStanEngine:
             parent = self._own or program.source.parent
             program = Program(replace(program.source, parent=parent), is_emitted=True)
             model = CompiledModel(self, program, data, seed)
-            if self._twin:  # the data that it lacks are the layers' weights
-                twin, size = self._twin
-                layers = prices.NANOSECOND * prices.PER_ENTRY * max(data.size - size, 0)
-                model.price, model.load_price = twin.price + layers, twin.load_price
+            if self._priced:  # the data that have been added are the layers' weights
+                price, model.load_price, size = self._priced
+                weights = max(data.size - size, 0)
+                model.price = price + prices.NANOSECOND * prices.PER_ENTRY * weights
             return model
         self._own = self._own or program.source
         original = Original(self, program, data, seed)
-        self._twin = self._twin or (original.twin and (original.twin, data.size))
+        self._priced = self._priced or (original.price, original.load_price, data.size)
         return original
 
     def compile(self, source: Source) -> Path:
@@ -98,16 +98,10 @@ class Original:
         self._checked: CompiledModel | None = None
         self._generating: CompiledModel | None = None
         self.twin: EmbeddedModel | None = None
+        self.price, self.load_price = prices.from_data(data.size)
         with suppress(AestanError):
             self.twin = EmbeddedEngine(engine.threads).load(self._bare, data, seed)
-
-    @property
-    def price(self) -> float:
-        return self.twin.price if self.twin else prices.from_data(self._data.size)[0]
-
-    @property
-    def load_price(self) -> float:
-        return self.twin.load_price if self.twin else prices.from_data(self._data.size)[1]
+            self.price, self.load_price = self.twin.price, self.twin.load_price
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         diagnosis = None

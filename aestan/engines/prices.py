@@ -14,6 +14,7 @@ PER_ENTRY = 0.25  # of a matrix in a product
 # The first pattern to match an operation's name gives its price per call, element and element^1.5.
 _KINDS = (
     (r"^(ODE|DAE|ALGEBRA|QUADRATURE)", 60_000, 2000, 0),  # no size tells a solver's steps
+    (r"TRI_LOW$", 270, 1, 0),
     (r"^(MULTI_|MDIVIDE|CHOLESKY|INVERSE|EIGEN|MATRIX_EXP|LOG_DET|LKJ)|WISHART", 270, 10, 0.16),
     (r"^(MATVEC|GEMM|CROSSPROD|QUAD_FORM|MULT_LOWER)", 80, PER_ENTRY, 0),
     (r"CDF$|^WIENER|BESSEL|^GAMMA_[PQ]|^OWENS", 500, 65, 0),
@@ -27,7 +28,8 @@ _PER_DATUM = 10  # through a few operations, where they are not known
 _CACHED_OPERATIONS, _PER_CACHE_MISS = 5000, 24  # a longer list of operations outgrows the cache
 _PER_FUSED, _PER_MAPPED = 10, 1.5  # an instruction of scalar code, run once or over many rows
 _PER_REPLAYED, _PER_RECORDED = 13, 300  # an instruction of a loop that is not unrolled
-_PER_PROGRAM_BYTE, _PER_DATA_BYTE, _PER_REPORT_BYTE = 600, 5, 20  # of a load
+_PER_PROGRAM_BYTE, _PER_DATA_BYTE, _PER_REPORT_BYTE = 600, 5, 25  # of a load
+_PER_LOAD = 2e7  # for the Stan of a few layers
 
 _OPERATION = re.compile(
     rb'"OP_(\w+)","variant":\d+,"value_engine":"bound_graph_kernel","derivative":"\w+",'
@@ -61,9 +63,8 @@ def loop_price(diagnostics: bytes) -> float:
 
 def load_price(program: int, data: int, report: int) -> float:
     """Predict a load from the bytes of stanc's output, of the data and of the execution report."""
-    return NANOSECOND * (
-        _PER_PROGRAM_BYTE * program + _PER_DATA_BYTE * data + _PER_REPORT_BYTE * report
-    )
+    reading = _PER_PROGRAM_BYTE * program + _PER_DATA_BYTE * data
+    return NANOSECOND * (_PER_LOAD + reading + _PER_REPORT_BYTE * report)
 
 
 def from_data(size: int) -> tuple[float, float]:
@@ -78,7 +79,7 @@ def _operation(name: str, output: int, inputs: list[int]) -> float:
         elements = inputs[-1]
     elif name.startswith(("INDEX", "SLICE", "GATHER", "LOOP", "ISLAND", "REGION")):
         elements = output
-    elif name == "GEMM":  # the sizes are mk, kn and mn
+    elif name.endswith(("GEMM", "TRI_LOW")):  # the sizes are mk, kn and mn
         elements = math.sqrt(output * math.prod(inputs))
     elif "_GLM_" in name:  # only a real outcome is among the inputs
         products, _, coefficients, *_ = inputs[name.endswith("LPDF") :]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aestan.common.arrays import Result, generator
+from aestan.common.arrays import Array, Result, generator
 from aestan.engines import prices
 from aestan.engines.base import Mode
 from aestan.engines.server import library
@@ -30,8 +30,8 @@ def listed(mir: bytes, data: bytes, seed: int, mode: Mode) -> tuple[Handle, List
     """Load a program, and price the operations of its density."""
     with switched(("EXECUTION_REPORT=1", "REGION_MAP_DIAGNOSTICS=1")):
         handle, report = _with_stderr(lambda: Handle(mir, data, seed, mode))
-    density = report[: report.find(b'"write_array":')]
-    load = prices.load_price(len(mir), len(data), len(report))
+    density = report[: report.find(b'"write_array":')]  # an emitted program has no outputs
+    load = prices.load_price(len(mir), len(data), len(density))
     return handle, Listed(prices.graph_price(density), load, b'"OP_LOOP"' in density)
 
 
@@ -41,7 +41,7 @@ def price_of_loops(mir: bytes, data: bytes, seed: int, mode: Mode) -> float:
         handle, _ = _with_stderr(lambda: Handle(mir, data, seed, mode))
         steps = generator(0, "price").normal(0, _STEP_SIZE, (1 + _STEPS, handle.dimension))
 
-        def diagnostics(at: np.ndarray) -> bytes:
+        def diagnostics(at: Array) -> bytes:
             return _with_stderr(lambda: handle.log_density(at, np.empty(len(at)), 0 * at))[1]
 
         # The first gradient records every loop, which later ones may not have to.

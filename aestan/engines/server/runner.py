@@ -11,11 +11,12 @@ from aestan.common.arrays import Array, cores, generator, in_threads
 from aestan.engines.base import STEPS, Chains, Failures, Mode, Nuts, Split
 from aestan.engines.server.bridge import Bridge
 from aestan.engines.server.handle import Handle
-from aestan.engines.server.pricing import listed, price_of_loops
+from aestan.engines.server.pricing import Listed, listed, price_of_loops
 from aestan.engines.split import transitions
 
 _DENSITY_ROWS = 32
 _OUTPUT_ROWS = 500  # each part has a random stream of its own, which takes 1 ms to seed
+_VERIFYING_GRADIENTS = 16  # that an emitted program takes, with the original and its referee
 _SLOW_ROW = 50e-6  # seconds; quicker rows would only queue for Python's lock
 _SPREAD_SECONDS = 0.02  # less work than this is not worth starting threads for
 
@@ -29,8 +30,11 @@ class Runner:
     def __init__(self, mir: bytes, data: bytes, seed: int, mode: Mode) -> None:
         self._mir, self._data, self._seed, self.mode = mir, data, seed, mode
         began = time.perf_counter()
-        recipe = mir, data, seed, mode
-        self._handle, self._listed = listed(*recipe) if mode.priced else (Handle(*recipe), None)
+        self._listed: Listed | None = None
+        if mode.priced:
+            self._handle, self._listed = listed(mir, data, seed, mode)
+        else:
+            self._handle = Handle(mir, data, seed, mode)
         self._load_seconds = time.perf_counter() - began
         self._names = self._handle.output_names()
         self._bridge: Bridge | None = None
@@ -44,8 +48,8 @@ class Runner:
         """The predicted seconds of a gradient, and of a load."""
         recipe = self._mir, self._data, self._seed, self.mode
         found = self._listed or listed(*recipe)[1]
-        loops = price_of_loops(*recipe) if found.keeps_loops else 0
-        return found.graph_price + loops, found.load_price
+        price = found.graph_price + (price_of_loops(*recipe) if found.keeps_loops else 0)
+        return price, found.load_price + _VERIFYING_GRADIENTS * price
 
     def parameter_names(self) -> list[str]:
         return self._handle.parameter_names()
