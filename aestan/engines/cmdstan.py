@@ -18,6 +18,7 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import Evaluation, same_density
+from aestan.engines import prices
 from aestan.engines.base import ATTEMPTS, Chains, Nuts, StanliError, remember_printed
 from aestan.engines.cmdstan_build import executable, find_installation
 from aestan.engines.cmdstan_model import CompiledModel
@@ -52,6 +53,7 @@ class CmdStanEngine:
         self.unfolded: Unfolded | None = None  # of the regression that will be folded
         self.say: Callable[[str], None] = lambda _: None
         self._own: Source | None = None
+        self._priced: tuple[float, float, int] | None = None  # its two prices, and its data's size
 
     def emit(self, program: Program, decoder: Decoder, **outputs: bool) -> Emitted:
         emitted = emit_switched(program, decoder, self.unfolded)
@@ -61,9 +63,16 @@ class CmdStanEngine:
         if program.is_emitted:
             parent = self._own or program.source.parent
             program = Program(replace(program.source, parent=parent), is_emitted=True)
-            return CompiledModel(self, program, data, seed)
+            model = CompiledModel(self, program, data, seed)
+            if self._priced:  # the data that have been added are the layers' weights
+                price, model.load_price, size = self._priced
+                weights = max(data.size - size, 0)
+                model.price = price + prices.NANOSECOND * prices.PER_ENTRY * weights
+            return model
         self._own = self._own or program.source
-        return Original(self, program, data, seed)
+        original = Original(self, program, data, seed)
+        self._priced = self._priced or (original.price, original.load_price, data.size)
+        return original
 
     def compile(self, source: Source) -> Path:
         began: list[float] = []
@@ -89,8 +98,10 @@ class Original:
         self._checked: CompiledModel | None = None
         self._generating: CompiledModel | None = None
         self.twin: EmbeddedModel | None = None
+        self.price, self.load_price = prices.from_data(data.size)
         with suppress(AestanError):
             self.twin = EmbeddedEngine(engine.threads).load(self._bare, data, seed)
+            self.price, self.load_price = self.twin.price, self.twin.load_price
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         diagnosis = None
