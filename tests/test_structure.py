@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from support import ROOT
 
 ORDER = "common stan diagnostics engines inputs layers autoencoder sampling learning storage output"
-ORDER = [*ORDER.split(), "inverse", "pipeline", "compat", "cli"]
+ORDER = [*ORDER.split(), "inverse", "control", "pipeline", "compat", "cli"]
 
 
 def imports():

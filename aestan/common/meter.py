@@ -1,6 +1,7 @@
-"""The one meter of `--max-time`. It stops work by raising, so that no learner knows about time.
+"""The one meter of a fit. It stops work by raising, so that no learner knows of budgets or time.
 
-Without a limit there is no meter, every function here does nothing, and no choice rests on a clock.
+It adds up predicted seconds and never reads a clock for them, so a seed fixes every choice. Only
+under `--max-time` does it watch the clock too.
 """
 
 import math
@@ -28,8 +29,14 @@ class OutOfTime(BaseException):
     """Like Ctrl-C it is no Exception, so that no handler takes it for a failure of the work."""
 
 
+class OverBudget(Exception):
+    """Some work has used up its allowance."""
+
+
 class Meter:
-    def __init__(self, seconds: float, notes: list[str]) -> None:
+    def __init__(self, seconds: float, notes: list[str], spent: float = 0.0) -> None:
+        """`seconds` are those on the clock, and may be infinite."""
+        self.spent, self.most = spent, math.inf
         self.deadline, self.notes = time.perf_counter() + seconds, notes
         self.share_ends = math.inf
         self.draw_seconds = 0.0  # to output, check and save one draw of every chain
@@ -54,8 +61,9 @@ class Meter:
                         self._stop()
                         self._stop = None
 
-        with suppress(RuntimeError):  # without another thread, work stops between calls
-            threading.Thread(target=watch, daemon=True).start()
+        if self.deadline < math.inf:
+            with suppress(RuntimeError):  # without another thread, work stops between calls
+                threading.Thread(target=watch, daemon=True).start()
         token = _current.set(self)
         try:
             yield
@@ -75,19 +83,54 @@ class Meter:
                 raise OutOfTime from None
 
 
-def current() -> Meter | None:
-    return _current.get()
+def timed() -> Meter | None:
+    """Return the meter, if it has a limit on the clock."""
+    meter = _current.get()
+    return meter if meter and meter.deadline < math.inf else None
+
+
+def spent() -> float:
+    return meter.spent if (meter := _current.get()) else 0.0
+
+
+def set_spent(seconds: float) -> None:
+    if meter := _current.get():
+        meter.spent = seconds
+
+
+def add(seconds: float) -> None:
+    """Count work that is already done."""
+    set_spent(spent() + seconds)
+
+
+def charge(seconds: float) -> None:
+    """Count work that is about to be done, and raise if there is no allowance or no time left."""
+    check()
+    add(seconds)
 
 
 def check() -> None:
-    if (meter := current()) and meter.left <= 0:
+    if (meter := _current.get()) and meter.spent > meter.most:
+        raise OverBudget
+    if (meter := timed()) and meter.left <= 0:
         raise OutOfTime
+
+
+@contextmanager
+def allowing(seconds: float) -> Iterator[None]:
+    """Let the block's work raise OverBudget, once it has taken this much."""
+    meter = _current.get() or Meter(math.inf, [])
+    outer, meter.most = meter.most, min(meter.spent + seconds, meter.most)
+    try:
+        yield
+    finally:
+        meter.most = outer
 
 
 @contextmanager
 def waiting(stop: Callable[[], None]) -> Iterator[None]:
     """Wait for another process. If time runs out, `stop` ends it, and this raises OutOfTime."""
-    if meter := current():
+    if meter := timed():
         with meter.stopping(stop):
             yield
     else:
@@ -96,23 +139,24 @@ def waiting(stop: Callable[[], None]) -> Iterator[None]:
 
 @contextmanager
 def paused() -> Iterator[None]:
-    """Let work end however long it takes. Its time still counts."""
-    token = _current.set(None)
+    """Let work end however long it takes by the clock. Its time still counts."""
+    meter = timed() or Meter(math.inf, [])
+    deadline, meter.deadline = meter.deadline, math.inf
     try:
         yield
     finally:
-        _current.reset(token)
+        meter.deadline = deadline
 
 
 def halfway() -> float:
     """The moment at which half of the time that is left will have gone."""
-    return time.perf_counter() + meter.left / 2 if (meter := current()) else math.inf
+    return time.perf_counter() + meter.left / 2 if (meter := timed()) else math.inf
 
 
 @contextmanager
 def share(ends: float, note: str | None = None) -> Iterator[None]:
     """Leave the block quietly if it lasts until `ends`, and give the fit this note."""
-    if not (meter := current()):
+    if not (meter := timed()):
         yield
         return
     outer, meter.share_ends = meter.share_ends, min(ends, meter.share_ends)
@@ -126,13 +170,13 @@ def share(ends: float, note: str | None = None) -> Iterator[None]:
 
 
 def remark(note: str) -> None:
-    if (meter := current()) and note not in meter.notes:
+    if (meter := timed()) and note not in meter.notes:
         meter.notes.append(note)
 
 
 def is_hurried() -> bool:
     """Whether a stage has already been cut short."""
-    return bool((meter := current()) and {LEARNING_CUT, WARMUP_CUT} & set(meter.notes))
+    return bool((meter := timed()) and {LEARNING_CUT, WARMUP_CUT} & set(meter.notes))
 
 
 def affordable(iterations: int, gradients: float, part: float = 0.25) -> int:
@@ -141,7 +185,7 @@ def affordable(iterations: int, gradients: float, part: float = 0.25) -> int:
     A run of Stan that is stopped gives nothing, and the engine must then load the program again.
     So once there are draws, this raises OutOfTime unless one more would safely end.
     """
-    if not (meter := current()):
+    if not (meter := timed()):
         return iterations
     if not (price := progress.gradient_seconds()):
         return min(iterations, _UNPRICED)

@@ -16,7 +16,7 @@ from aestan.stan.columns import as_table
 
 RHAT_WARNS, RHAT_FAILS = 1.01, 1.05
 ESS_PER_CHAIN_WARNS, ESS_FAILS = 100, 200
-_DIVERGENT_SHARE_FAILS = 0.0025
+DIVERGENT_SHARE_FAILS = 0.0025
 _BFMI_WARNS = 0.3
 _ACCEPTANCE_FAILS = 0.5
 _PARETO_FAILS = 0.7
@@ -70,16 +70,7 @@ def check(
 
 
 def are_too_many(divergences: float, draws: int) -> bool:
-    return divergences > max(1, _DIVERGENT_SHARE_FAILS * draws)
-
-
-def shortfall(verdict: Verdict, transitions: int) -> float:
-    """By how many times a run is beyond the limit that it misses most."""
-    return max(
-        verdict.divergences / (_DIVERGENT_SHARE_FAILS * transitions),
-        ((verdict.rhat or np.inf) - 1) / (RHAT_FAILS - 1),
-        ESS_FAILS / max(min(verdict.ess_bulk or 0, 2 * (verdict.ess_tail or 0)), 1),
-    )
+    return divergences > max(1, DIVERGENT_SHARE_FAILS * draws)
 
 
 def divergence_counts(stats: Mapping[str, Array]) -> Array:

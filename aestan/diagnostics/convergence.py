@@ -46,6 +46,13 @@ def plain_rhat(draws: Array) -> Array:
         return np.sqrt(1 + np.where(np.isnan(ratio), np.inf, ratio))
 
 
+def slowness(draws: Array) -> float:
+    """Draws per effective draw, of the slowest value, from its jumps against its whole spread."""
+    jumps = (np.diff(draws, axis=1) ** 2).mean(axis=(0, 1))
+    with np.errstate(all="ignore"):
+        return float(np.clip(np.nan_to_num(4 * draws.var(axis=(0, 1)) / jumps).max() - 1, 1, 200))
+
+
 def ess_mean(draws: Array) -> Array:
     """The ESS that sets the Monte Carlo error of each column's mean."""
     if draws.shape[1] < FEWEST_DRAWS:

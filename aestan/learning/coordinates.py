@@ -9,6 +9,7 @@ from aestan.autoencoder.misfit import Coordinates, Presamples
 from aestan.common.arrays import Array
 from aestan.layers.stack import Stack
 from aestan.layers.stretch import axes_price
+from aestan.learning import limits
 from aestan.sampling import cost
 from aestan.sampling.target import Target
 
@@ -50,6 +51,20 @@ def stack_and_scale(coordinates: Coordinates, later: Stack) -> tuple[Stack, Arra
     if coordinates.rank or later:
         return coordinates.whole() + later, None
     return Stack(), coordinates.scale
+
+
+def safe_step(seen: Presamples) -> float:
+    """The longest step that a whole run can take without diverging, from whitened draws.
+
+    A draw's misfit is about the curvature there, and acceptance tells only of the usual one.
+    """
+    z, g = (own - np.median(own, axis=0) for own in (seen.points, seen.gradients))
+    # A heavy tail has a misfit too, but is flatter than a normal.
+    sizes = np.nan_to_num(((z + g) ** 2 * (np.abs(g) > np.abs(z))).sum(axis=1), nan=1e12)
+    median, upper, rare = np.quantile(sizes, [0.5, 0.75, 0.98])
+    # No Gaussian gives more, however stiff: the factor is from the quantiles of χ²(1).
+    rough = max(rare - median - 5.7 * (upper - median), 0)
+    return float(limits.SAFE_STEP / np.sqrt(1 + rough / limits.ROUGH))
 
 
 def _steps_by_rank(log_stretch: Array, dimension: int) -> Array:

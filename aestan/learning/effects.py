@@ -4,8 +4,6 @@ Well-measured effects, written as z, move by many SDs whenever their covariance 
 interpolation is exact enough for that.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples, balanced_scale
@@ -16,36 +14,27 @@ from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.blocks import Block, find_blocks
 from aestan.learning.hierarchy import Variable, variables
+from aestan.learning.pilot import Pilot, Proposal, Proposals
 from aestan.learning.probing import behind
-from aestan.learning.search import Proposal, Search
 
 
-def effects(search: Search) -> Iterator[Proposal]:
-    """Brief rounds while the chains are on their way, each in a layer from where they got to."""
-    base, own = search.base, variables(search.target)
-    probe, point = behind(search.rounds.probe, base), base.encode(search.best.walk.points[0])
-    blocks = find_blocks(probe, point, own)
+def effects(pilot: Pilot) -> Proposals:
+    """Propose the layer again and again, each time from where the chains have got to."""
+    exact, own = pilot.exact, variables(pilot.target)
+    if exact.has(Effects):
+        return
+    probe = behind(pilot.target.probe, exact)
+    blocks = find_blocks(probe, exact.encode(pilot.ends[0]), own)
     # With one effect per group, the general layer does as well, and warps the scale too.
     if all(len(block.own) == 1 for block in blocks):
         return
     hubs = _hubs(own, blocks)
-    for _ in range(limits.EFFECTS_ROUNDS):
-        last = search.last
-        seen = last.samples.latest(0.5).behind(base)
-        if not (own_layers := [*filter(None, (_fitted(one, probe, seen, hubs) for one in blocks))]):
+    while True:
+        seen = pilot.samples.latest(0.5).behind(exact)
+        if not (layers := [*filter(None, (_fitted(one, probe, seen, hubs) for one in blocks))]):
             return
-        layers, has_arrived = Stack(tuple(own_layers)), not last.window and last.rhat < limits.APART
-        later, total = _scaled(own_layers, seen) + layers + base, limits.ROUNDS[0] * has_arrived
-        depth = limits.DEPTH - (not has_arrived)
-        yield Proposal(later, total, depth, is_white=True, base=layers + base)
-        new = search.last
-        if last.window and new.rhat > limits.STUCK:  # so far out, the data's Gaussian was no guide
-            search.descend(limits.MORE_WINDOWS)
-            if search.last is last:
-                return
-        is_last = last.rhat < limits.MIXED or not search.repays(total * new.price / new.slowness)
-        if has_arrived and new.is_settled and is_last:
-            return
+        whole = Stack(tuple(layers)) + exact
+        pilot = yield Proposal(_scaled(layers, seen) + whole, is_white=True, exact=whole)
 
 
 def _fitted(

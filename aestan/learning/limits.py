@@ -1,29 +1,19 @@
-"""The thresholds of the search and of the general learner, each with its reason.
+"""The thresholds of the learners, each with its reason.
 
 Numerical tolerances, and the thresholds of the plan and of the basis, stand beside their code.
 """
 
-# The search
-EARLY_WINDOWS = 4  # of the descent: Newton's method does the rest of the way
-MORE_WINDOWS = 2  # before a learner tries again: each costs as much as all before it
-DEPTH = 6  # of a round's trees: coordinates that need more are poor
-ROUNDS = (200, 320, 480)  # draws over all chains, in layers from curvature
-AXES_ROUNDS = (120, 240, 400, 480, 600)  # each time followed by new axes
-TRAINED_ON, TRAINED_ROUNDS = 1200, (600, 600)  # fewer draws than the first let Keras overfit
-MOST_TRAINED = 300  # values: of more, only the shared are trained, or each gradient would pay
-# R-hat within a round: to stop early, to be of use at all, on their way, and hardly moving.
-MIXED, SETTLED, APART, STUCK = 1.3, 1.5, 2.0, 8.0
-BEST_SLOWNESS = 2.5  # what so short a round shows for independent draws
-OUTDONE = 10.0  # times the best price: rounds of axes alone will not make up for more
-NOISE = 1.3  # of a round's price
-FLAT = 0.75  # a misfit or price above this share of the last one has stopped falling
+BEST_SLOWNESS = 2.5  # what a trial, being so short, shows for independent draws
+NOISE = 1.3  # of a trial's price
+FLAT = 0.75  # a misfit above this share of the last one has stopped falling
 GAUSSIAN, HOPELESS = 0.05, 1.0  # misfit per value: nothing is left to learn, or all of it is
-NORMAL_GAIN = 3.0  # that no round shows: a normal allows split HMC, and its draws are antithetic
-SHARE = 0.5  # of plain Stan's predicted time, which learning may take
-START_UP = 1.0  # seconds that any fit takes for imports, checks and its file
 PLAIN_STEPS = 4.5  # for a normal in one dimension: fitted to the scoreboard's references
-SAFE_STEP = 0.3  # behind curved layers: longer ones met rare walls that no round had shown
+SAFE_STEP = 0.3  # behind curved layers: longer ones met rare walls that no trial had shown
 ROUGH = 4.0  # rare misfit at which that step is cut by √2: fitted to runs with no divergence
+
+# Keras's flow
+TRAINED_ON = 1200  # draws: fewer let it overfit
+MOST_TRAINED = 300  # values: of more, only the shared are trained, or each gradient would pay
 
 # Lanczos's method
 KRYLOV = 480  # gradients, and so directions. Draws find those of under twice as many values.
@@ -34,7 +24,6 @@ LEAST_MISFIT = 0.1  # that a warp must take from its value, or it is not worth i
 MOST_WARPED = 24
 
 # Effects by group
-EFFECTS_ROUNDS = 8  # at the most
 EFFECTS_POINTS = 12  # over which the data's Gaussian is averaged
 MOST_EFFECTS, MOST_HUBS = 16, 48  # per group, and values that they follow: both cost each gradient
 FEWEST_GROUPS = 3
@@ -64,7 +53,6 @@ WIDE = 0.1  # SD of a log scale: if it is less, a scale of zero lies deeper than
 # Profiles along which the other shared values move too, at about three times the cost.
 MOST_RIDGES = 4
 LEAST_EXPLAINED = 0.1  # of a value's variance, by those others
-MOST_TO_LOCATE = 120_000  # gradients, for the peak and the profiles: twice a good main run
 SEARCHES, NEAR_SEARCHES = 25, 6  # steps to the peak; from the smoothed one, more are a drift
 PEAKS = 3  # searches, while a profile leads to a higher one
 VALLEY = 3.0  # in log density, between two places of t: a smaller gap is noise
@@ -79,13 +67,12 @@ FAINT = 0.005  # misfit that is worth one more hidden unit
 GOOD_FIT = 0.6  # misfit at new points, below which no more are sought
 DROWNED = 0.1  # of the misfit that a non-Gaussian x leaves anyway, which may be added to that
 MOST_POINTS, MOST_NUMBERS = 450, 2e7  # to fit at, and in all their factors
-USUAL_GRADIENTS = 16_000  # for locating, fitting and the rounds, in the scoreboard's fits
 MOST_GRADIENTS = 24_000  # for more points: under half of what a good main run takes
 PAIRS = 150  # antithetic draws from the layer, for each correction of it
 BATCHES, CORRECTIONS = 4, 6  # of points, and of those corrections, at the most
 NEARLY_GAUSSIAN = 0.01  # misfit per value, at which one correction is enough
 
-# Rounds in the general layer
+# Trials in the general layer
 START = 0.8  # SDs of the layer: at the edge, a chain may begin behind a wall
 # A change is in the logarithm of an SD of t, or in thirds of an SD of its mean.
 SETTLED_CHANGE = 0.4  # the fitted points still cover the posterior

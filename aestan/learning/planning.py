@@ -15,9 +15,8 @@ from aestan.common.settings import Settings
 from aestan.diagnostics.weights import predicted_acceptance
 from aestan.layers import Dense, Neural, Subspace, Tanh
 from aestan.layers.stack import Stack
-from aestan.learning.coordinates import best_coordinates, stack_and_scale
+from aestan.learning.coordinates import best_coordinates, safe_step, stack_and_scale
 from aestan.learning.live_rows import live_rows
-from aestan.learning.rounds import safe_step
 from aestan.learning.screening import Screen
 from aestan.sampling import cost
 from aestan.sampling.correction import can_correct

@@ -43,22 +43,6 @@ class Probe:
         return (found[:, :-1] - found[:, -1:]).mT / DIFFERENCE, found[:, -1]
 
 
-class Exhausted(Exception):
-    """A learner has had its share of gradients."""
-
-
-def rationed(evaluate: Evaluate, gradients: int) -> Evaluate:
-    """Raises Exhausted when asked for more."""
-
-    def counted(points: Array) -> Evaluation:
-        nonlocal gradients
-        if (gradients := gradients - len(points)) < 0:
-            raise Exhausted
-        return evaluate(points)
-
-    return counted
-
-
 def behind(evaluate: Evaluate, stack: Stack) -> Evaluate:
     """The density as the layers before this stack see it."""
 

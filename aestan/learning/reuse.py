@@ -1,6 +1,7 @@
 """What an earlier fit has to lend, and how its values are matched by name to a new model's."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,11 +23,10 @@ class Earlier:
     reduction: Stack
     sizes: dict[str, int]  # of its parameters in its u, in order
     draws: dict[str, Array]  # of the parameters, constrained
-    step_size: float
     steps: float  # per transition
     slowness: float  # transitions per effective draw
 
-    @property
+    @cached_property
     def later(self) -> Stack:
         """Its layers behind those of the autoencoder, which are always fitted again."""
         layers = list(self.plan.stack.layers)

@@ -4,7 +4,6 @@ Where their standard normal factors are zero, each one's gradient is in proporti
 That gives the scale's formula exactly. Draws give how much the data say about each coefficient.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +13,9 @@ from aestan.common.arrays import Array, generator
 from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Shrinkage
 from aestan.layers.stack import Stack
-from aestan.learning import limits
 from aestan.learning.hierarchy import Hierarchy, hierarchy
+from aestan.learning.pilot import Pilot, Proposal, Proposals
 from aestan.learning.probing import unit_rows
-from aestan.learning.search import Proposal, Search
 
 _FAR, _NUDGE = 12.0, 0.1  # in log scale
 _EXACT = 1e-3
@@ -25,17 +23,13 @@ _NOISE = -0.9  # a gradient that falls this fast with a scale has that scale for
 _POOLED_DRAWS = 4.0
 
 
-def shrinkage(search: Search) -> Iterator[Proposal]:
-    probe, parts = search.rounds.probe, hierarchy(search.target)
-    if not search.best.window or not formulas(probe, search.best.samples, parts):
-        return
-    search.descend()
-    for total in limits.ROUNDS[:2]:
-        samples = search.last.samples
-        if layers := sum(
-            (_fitted(one, samples) for one in formulas(probe, samples, parts)), Stack()
-        ):
-            yield Proposal(layers, total, limits.DEPTH + 1, base=layers)
+def shrinkage(pilot: Pilot) -> Proposals:
+    probe, parts = pilot.target.probe, hierarchy(pilot.target)
+    while True:
+        found = formulas(probe, pilot.samples, parts)
+        if not (layers := sum((_fitted(one, pilot.samples) for one in found), Stack())):
+            return
+        pilot = yield Proposal(layers, exact=layers)
 
 
 @np.errstate(all="ignore")

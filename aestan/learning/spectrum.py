@@ -4,7 +4,7 @@ Lanczos's method finds the stiffest and the widest directions at about two gradi
 draws would take hundreds. Non-centred effects are first centred as far as the data measure them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,27 +18,25 @@ from aestan.learning import limits
 from aestan.learning.basis.rescaling import scale_rates
 from aestan.learning.coordinates import cheapest
 from aestan.learning.hierarchy import hierarchy
+from aestan.learning.pilot import Pilot, Proposal, Proposals
 from aestan.learning.probing import DIFFERENCE, behind
-from aestan.learning.search import Proposal, Search
+from aestan.sampling.target import Target
 
 Product = Callable[[Array], Array]  # of rows with a symmetric matrix
 
 
-def spectrum(search: Search) -> Iterator[Proposal]:
-    """Again from each round's draws, while those are on their way."""
-    target, probe = search.target, search.rounds.probe
+def spectrum(pilot: Pilot) -> Proposals:
+    """Propose those directions, and again from each trial's draws until the chains have met."""
+    target = pilot.target
     # A design's axes come cheaply from draws, and may allow a slice.
     is_regression = target.regression and 2 * target.regression.size > target.parameters
-    if not search.best.window or is_regression or target.dimension < 2 * limits.KRYLOV:
+    if not pilot.is_burn_in or is_regression or target.dimension < 2 * limits.KRYLOV:
         return
-    for number, total in enumerate(limits.ROUNDS):
+    while not pilot.has_mixed:
         progress.doing("Probing the stiffest and the widest directions")
-        outer = _partly_centred(search, samples := search.last.samples.latest(0.5))
-        found = extreme_axes(behind(probe, outer), samples.behind(outer))
-        later = cheapest(target, found, outer).whole() + outer
-        yield Proposal(later, total, limits.DEPTH - (not number), is_white=True)
-        if search.last.rhat < limits.APART:
-            return
+        outer = _partly_centred(target, samples := pilot.samples.latest(0.5))
+        found = extreme_axes(behind(target.probe, outer), samples.behind(outer))
+        pilot = yield Proposal(cheapest(target, found, outer).whole() + outer, is_white=True)
 
 
 def extreme_axes(evaluate: Evaluate, seen: Presamples) -> Coordinates:
@@ -69,9 +67,9 @@ def _scales(evaluate: Evaluate, seen: Presamples) -> Array:
     return scale
 
 
-def _partly_centred(search: Search, samples: Presamples) -> Stack:
+def _partly_centred(target: Target, samples: Presamples) -> Stack:
     """Under a standard normal prior, what a value's variance lacks of one is the data's share."""
-    parts, probe = hierarchy(search.target), search.rounds.probe
+    parts, probe = hierarchy(target), target.probe
     rates = scale_rates(probe, samples.points[-1], samples.points, parts).T
     if not (is_used := rates.any(axis=0)).any():
         return Stack()

@@ -1,47 +1,40 @@
 """Layers that Keras trains behind those that stand, for what no closed form has straightened."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from aestan.autoencoder import keras_models
 from aestan.autoencoder.keras_backend import import_in_background
 from aestan.autoencoder.misfit import Presamples
+from aestan.common import meter
 from aestan.common.arrays import Array
 from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.hierarchy import hierarchy
-from aestan.learning.rounds import Round
-from aestan.learning.search import Proposal, Search
+from aestan.learning.pilot import Pilot, Proposal, Proposals
 from aestan.sampling import cost
 
 
-def trained(search: Search) -> Iterator[Proposal]:
-    """Trains and draws in turn, since better draws teach more."""
-    size, earlier = search.target.dimension, search.best.stack
-    shared = earlier.leaders(hierarchy(search.target).shared)
-    if search.settings.autoencoder == "pca" or not 0 < len(shared) < size:
+def trained(pilot: Pilot) -> Proposals:
+    """Train and draw in turn, since better draws teach more."""
+    size, earlier = pilot.target.dimension, pilot.linear + pilot.later
+    shared = earlier.leaders(hierarchy(pilot.target).shared)
+    if pilot.settings.autoencoder == "pca" or not 0 < len(shared) < size:
         return
-    if size > limits.MOST_TRAINED and not _is_within_reach(search.best, shared):
+    if size > limits.MOST_TRAINED and not _is_within_reach(pilot.samples.behind(earlier), shared):
         return
-    for number, total in enumerate(limits.TRAINED_ROUNDS):
-        best, price = search.best, cost.FLOW_SECONDS + 2 * cost.KERAS_SECONDS * (not number)
-        lacking = max(limits.TRAINED_ON - len(best.samples), 0)
-        if not search.repays(price + (lacking + total) * best.walk.steps * best.step_price):
-            return
-        import_in_background()
-        if lacking:
-            yield Proposal(best.later, lacking)
-        search.rounds.spent += price
-        seen = search.last.samples.behind(earlier)
-        yield Proposal(flow(seen, shared, search.settings.seed) + earlier, total, is_white=True)
-        if search.last.price > limits.FLAT * best.price:
-            return
+    import_in_background()
+    if (lacking := limits.TRAINED_ON - len(pilot.samples)) > 0:
+        pilot = yield Proposal(pilot.later, least_draws=lacking)
+    meter.charge(cost.KERAS_SECONDS)
+    while True:
+        meter.charge(cost.FLOW_SECONDS)
+        layers = flow(pilot.samples.behind(earlier), shared, pilot.settings.seed)
+        pilot = yield Proposal(layers + earlier, is_white=True, least_draws=limits.TRAINED_ON // 2)
 
 
-def _is_within_reach(best: Round, shared: Array) -> bool:
-    """Whether the shared values have most of the misfit, since a flow would move only them."""
-    misfits = best.samples.behind(best.stack).misfits()
+def _is_within_reach(seen: Presamples, shared: Array) -> bool:
+    """Tell whether the shared values have most of the misfit, since a flow would move only them."""
+    misfits = seen.misfits()
     return bool(shared.max() < limits.MOST_TRAINED and 2 * misfits[shared].sum() > misfits.sum())
 
 

@@ -3,8 +3,6 @@
 Each is profiled with the others held at a few draws, which reaches tails that no round has seen.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
@@ -13,23 +11,22 @@ from aestan.diagnostics.densities import Evaluate
 from aestan.layers import Spline
 from aestan.layers.stack import Stack
 from aestan.learning import limits
+from aestan.learning.pilot import Pilot, Proposal, Proposals
 from aestan.learning.probing import behind
-from aestan.learning.search import Proposal, Search
 from aestan.learning.splines import quantiles_of, through
 
 _HELD_AT = 4  # draws
 _REACHES = np.sinh(np.linspace(-3.6, 3.6, 19))  # in SDs
 
 
-def warps(search: Search) -> Iterator[Proposal]:
-    best = search.best
+def warps(pilot: Pilot) -> Proposals:
+    later = pilot.later
     # A warp would keep the linear layers from folding into a regression's design.
-    folds = search.target.regression and best.later.is_linear
-    if best.is_settled and not (folds or best.later.has(Spline)):
-        seen = best.samples.behind(best.later)
-        if layer := spline(behind(search.rounds.probe, best.later), seen):
-            search.amend(layer + best.later)
-    yield from ()
+    folds = pilot.target.regression and later.is_linear
+    if folds or later.has(Spline) or not pilot.has_mixed:
+        return
+    if layer := spline(behind(pilot.target.probe, later), pilot.samples.behind(later)):
+        yield Proposal(layer + later, needs_trial=False)
 
 
 def spline(evaluate: Evaluate, seen: Presamples) -> Stack:

@@ -19,6 +19,7 @@ from aestan.pipeline.locating import located
 from aestan.pipeline.nan_gradients import name_the_cause
 from aestan.pipeline.necks import plateaus
 from aestan.pipeline.outputs import outputs
+from aestan.sampling import cost
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan
 from aestan.sampling.target import Target
@@ -56,6 +57,7 @@ def corrected(job: Job, drawer: Drawer, record: Record) -> Corrected:
             drawer.target.base.verify(drawer.target.reduction.encode(_spots(theta)))
         apart_in_z = modes.chains_disagree(z)
         unreached = _unreached(drawer, z, theta)
+        meter.add(len(z) * z.shape[1] * cost.output_seconds(drawer.target))
         del z  # as large as the outputs
         return Corrected(
             theta,
@@ -103,6 +105,8 @@ def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) 
                 elif other.text not in verdict.warnings:
                     verdict.warnings.append(other.text)
             if is_whole and not verdict.failures:
+                if u.shape[1] >= FEWEST_FOR_A_RANGE and not other:
+                    stays = ()  # they are accounted for, so these draws stand for them
                 verdict.warnings += _seen_along_lines(job, whole, latest.theta)
             if not has_own_gradient(job.problem.model.log_density, _spots(latest.theta)):
                 verdict.warnings.append(_FOREIGN_GRADIENT)

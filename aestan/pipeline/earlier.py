@@ -89,8 +89,7 @@ def as_earlier(fit: Fit, new: Record, progress: Progress) -> Earlier | None:
         transitions = record.stats["lp"].size * plan.thin * record.settings.thin
         return Earlier(
             *(name, plan, record.state.reduction, sizes_in_u(record), record.parameters),
-            step_size=float(np.median(walk.step_size)),
-            steps=nuts_steps(record.stats),
+            steps=nuts_steps(record.stats["tree_depth"], record.stats["n_steps"]),
             slowness=transitions / (record.verdict.ess_bulk or 1),
         )
     account.notes.append(note := unused(name, why))

@@ -12,16 +12,17 @@ from functools import cached_property
 
 import numpy as np
 
+from aestan.common import meter
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
+from aestan.control.budget import for_a_check
+from aestan.control.home import burn_in
 from aestan.diagnostics import masses, modes, regions
 from aestan.diagnostics.densities import Density, Evaluation
 from aestan.diagnostics.typical import Typical, most_varied
 from aestan.engines.base import ChainDied, Model, ProgramError
 from aestan.layers.stack import Stack
-from aestan.learning.descent import descent
 from aestan.learning.probing import behind
-from aestan.sampling import cost
 from aestan.sampling.target import BadRewrite, Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
@@ -31,11 +32,6 @@ _SAME_PLACE = 4.0  # SDs
 _LEGS, _FEWEST_WEIGHED, _RESTED = (6, 10, 20, 20), 10, 100  # draws
 _WARMUPS, _NEARER = 4, 0.6
 _DEPTH, _WARMUP_DEPTH, _STREAM = 7, 9, 8000
-_FOLLOWING_GRADIENTS, _CHEAP_SECONDS = 30_000, 0.25
-
-
-class _Abandoned(Exception):
-    """A chain was left where it was, with no finding."""
 
 
 @dataclass(frozen=True)
@@ -60,14 +56,17 @@ class Evidence:
         """The gravest thing that these stays show."""
         stays = np.unique(stays, axis=0)
         suspects = most_varied(self._breaches(stays), self.settings.chains + _MORE_FOLLOWED)
-        warning, light = None, list[Array]()
+        warning, light, allowed = None, list[Array](), meter.spent() + for_a_check()
         for start in stays[suspects, 1]:
             visit, is_missed = start[None], False
-            with suppress(ChainDied, _Abandoned):
+            with suppress(ChainDied):
                 for visit in self._visits(start):
                     if self._has_joined(visit) or any(_is_within(visit, one) for one in light):
                         break
                     if is_missed := self._is_missed(visit):
+                        break
+                    # A chain that is still where there is no mass is no more than a new start.
+                    if meter.spent() > allowed and self._looks_empty(visit):
                         break
                 else:
                     is_missed = not self._is_negligible(visit)
@@ -88,10 +87,8 @@ class Evidence:
         visit = start[None]
         for visit in self._legs(start):
             yield visit
-            if self._is_not_worth_following(visit):
-                raise _Abandoned
         # The layers may not suit this place, so the chain goes on in u, with scales of its own.
-        for window in descent(self.target, visit[-1:], self.settings):
+        for window in burn_in(self.target, visit[-1:], self.settings):
             yield window.draws[0]
         # A slow ridge looks like rest. It may be straight in the learned coordinates.
         yield from self._legs(window.walk.points[0])
@@ -115,13 +112,8 @@ class Evidence:
             for count in _LEGS:
                 yield self.stack.decode(walk.tune(self._model, count, depth, delta).points[0])
 
-    def _is_not_worth_following(self, visit: Array) -> bool:
-        """A chain that is still where there is no mass is no more than a new start.
-
-        Taking it further costs as much as a whole fit, so that is done only where fits are cheap.
-        """
-        is_dear = _FOLLOWING_GRADIENTS * cost.gradient_seconds(self.target) > _CHEAP_SECONDS
-        is_weighed = is_dear and len(visit) >= _FEWEST_WEIGHED
+    def _looks_empty(self, visit: Array) -> bool:
+        is_weighed = len(visit) >= _FEWEST_WEIGHED
         return is_weighed and masses.looks_empty(self._u, visit, self.target.probe)
 
     def _has_joined(self, visit: Array) -> bool:

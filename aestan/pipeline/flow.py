@@ -1,78 +1,87 @@
 """The stages in order, from wherever a run's record stands."""
 
 import math
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
-from aestan.common import progress
+from aestan.common import meter
+from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
+from aestan.control.ladder import HOME, Ladder
 from aestan.engines.base import ChainDied, Miscomputed
 from aestan.pipeline import stages
 from aestan.pipeline.checking import generated
-from aestan.pipeline.fallback import Outcome, next_plan, stands
 from aestan.pipeline.job import Job
-from aestan.pipeline.reusing import from_earlier
-from aestan.sampling.plan import Plan, Presampled, plain_stan
+from aestan.pipeline.reusing import Reuse
+from aestan.sampling.plan import Plan, plain_stan
 from aestan.sampling.target import BadRewrite, Target
-from aestan.storage.record import Record, State
+from aestan.storage.record import Record, Run, State
 
 
 def through_stages(job: Job, record: Record) -> Record:
-    """Pre-sample and learn. Then attempt the plan, and safer ones while the check fails."""
-    state = record.state
-    target = job.target(state)
-    pre, plan = state.presampled, state.plan
-    if not plan and isinstance(job.method.plan, Plan):
-        plan = job.method.plan
-    if not plan:
-        if not pre:
-            pre, stays = stages.presampled(job, target, state.starts)
-            record = stages.with_presamples(record, target, pre, (*state.stays, *stays))
-            job.checkpoints.keep(record)
-        plan = stages.learned(job, target, pre)
-    run = stages.attempt(job, target, plan, record)
-    # Draws that the user already has are never replaced.
-    if not pre or record.draws or run.result.state.is_last:
-        return run.result
-    return _up_the_ladder(job, target, pre, record, run)
-
-
-def _up_the_ladder(
-    job: Job, target: Target, pre: Presampled, record: Record, run: stages.Attempt
-) -> Record:
-    """The best of this attempt and any safer ones, with all the draws that were asked for."""
-    best = run
+    """Pre-sample and learn. Then attempt the plan, and the ladder's while the check fails."""
+    if not record.state.plan:
+        record = _planned(job, record)
+    target = job.target(record.state)
     while True:
-        result = run.result
-        outcome = Outcome(
-            result.plan, result.verdict, target, pre, job.settings, result.stats, run.z
-        )
-        with job.progress.stage("pre-sample") if outcome.may_relearn else nullcontext():
-            if outcome.may_relearn:
-                progress.tell(f"Learning again from the draws, since {outcome.trouble}.")
-            safer = target.quickly(partial(_safer, job, outcome))
-        stays = (*result.state.stays, *outcome.stays)
-        if not safer:
-            break
-        job.progress.tell(f"Sampling starts again: {safer.reason}.")
-        run = stages.attempt(job, target, safer, record.at(walk=None, pending=(), stays=stays))
-        if not stands(best.result, run.result):
-            best = run
-        elif not best.result.verdict.failures:
-            stays = run.result.state.stays
-            break
-    if best is not run:
-        job.progress.tell("That run did worse, so an earlier one stands.")
-    elif best.is_finished:
-        return best.result.at(stays=stays)
-    if not best.is_finished:
-        job.progress.tell("No other way looks better, so its chains go on.")
-    return stages.carried_on(job, target, best, stays)
+        stays: list[Array] = []
+        ladder = _ladder(job, target, record, stays)
+        checked, run = stages.attempt(job, target, record, ladder)
+        if not ladder:
+            return checked
+        best = ladder.better(record.state.set_aside, run)
+        runs = [run, best] if best.verdict.failures else [best]
+        with job.progress.stage("pre-sample"):
+            plan, rungs = target.quickly(partial(_next_plan, ladder, runs))
+        record = record.at(stays=(*checked.state.stays, *stays), rungs=rungs)
+        if plan:
+            job.progress.tell(f"Sampling starts again: {plan.reason}.")
+            record = _with_plan(record, plan).at(set_aside=best)
+        elif best is run and run.is_finished:
+            return checked.at(stays=record.state.stays)
+        else:
+            job.progress.tell("No other way looks better, so the best run so far stands.")
+            record = _ending_with(record, best)
 
 
-def _safer(job: Job, outcome: Outcome, target: Target) -> Plan | None:
-    return next_plan(job.method.fallbacks, replace(outcome, target=target))
+def _planned(job: Job, record: Record) -> Record:
+    if isinstance(job.method.plan, Plan):
+        return record.at(plan=job.method.plan)
+    reuse = Reuse(job, job.earlier, record) if job.earlier else None
+    if reuse:
+        record = record.at(reduction=reuse.reduction)
+    target = job.target(record.state)
+    if not record.state.presampled:
+        job.checkpoints.keep(record := stages.presampled(job, target, record, reuse))
+    assert record.state.presampled
+    record = _with_plan(record, stages.learned(job, target, record.state.presampled))
+    return reuse.acknowledged(record) if reuse else record
+
+
+def _ladder(job: Job, target: Target, record: Record, stays: list[Array]) -> Ladder | None:
+    """There is none for draws that the user already has, since those are never replaced."""
+    state = record.state
+    if not (job.method.has_ladder and state.presampled) or record.draws or state.is_last:
+        return None
+    witness = partial(stages.keep_stays, stays)
+    return Ladder(target, job.settings, state.presampled, state.rungs, witness)
+
+
+def _next_plan(
+    ladder: Ladder, runs: list[Run], target: Target
+) -> tuple[Plan | None, tuple[str, ...]]:
+    return replace(ladder, target=target).next_plan(runs)
+
+
+def _with_plan(record: Record, plan: Plan) -> Record:
+    rungs = record.state.rungs
+    if plan.stan_adapts and HOME not in rungs:
+        rungs = (*rungs, HOME)
+    return record.at(plan=plan, walk=None, pending=(), rungs=rungs, spent=meter.spent())
+
+
+def _ending_with(record: Record, run: Run) -> Record:
+    return record.going_on_with(run).at(set_aside=None, is_last=True, spent=meter.spent())
 
 
 def _with_independent_draws(job: Job, record: Record) -> Job:
@@ -85,19 +94,16 @@ def _with_independent_draws(job: Job, record: Record) -> Job:
 
 
 def complete(job: Job, record: Record) -> Record:
-    """A step that proves wrong is dropped, with all that was learned on it."""
+    """Take the run to its end. A step that proves wrong is dropped, with all that rests on it."""
     state = record.state
     if not state.starts.size:
         return generated(_with_independent_draws(job, record), record)
     job.checkpoints.keep(record)
-    job.finished.clear()
     try:
-        if earlier := job.earlier:
-            job = replace(job, earlier=None)
-            job.checkpoints.keep(record := from_earlier(job, earlier, record))
         return through_stages(job, record)
     except Miscomputed as error:
         job.progress.tell(f"Starting again, since {error}. It is now mended.")
+        meter.set_spent(0)
         afresh = replace(record, state=State(state.starts, state.regression, state.reduction))
         return complete(job, record.at(pending=()) if record.draws else afresh)
     except BadRewrite as error:
@@ -111,17 +117,24 @@ def complete(job: Job, record: Record) -> Record:
             )
             job.progress.tell("Starting again, since the folded program proved wrong.")
             return complete(job, replace(record, state=State(state.starts)))
-        if not job.method.fallbacks:
+        if not job.method.has_ladder:
             raise InputError(
                 f"{job.problem.program.source.name}: --method {job.settings.method} needs a latent "
                 f"program, but {error}. Use --method auto, or the other --engine."
             ) from None
-        reason = f"the emitted program was dropped ({error})"
+        return complete(job, _after_mishap(job, f"the emitted program was dropped ({error})"))
     except ChainDied:
         reached = job.checkpoints.record
-        if reached.state.walk or reached.plan.stan_adapts or not job.method.fallbacks:
+        has_no_other = reached.plan.stan_adapts and not reached.state.set_aside
+        if reached.state.walk or has_no_other or not job.method.has_ladder:
             raise
-        reason = "a chain died before the main run"
+        return complete(job, _after_mishap(job, "a chain died before the main run"))
+
+
+def _after_mishap(job: Job, reason: str) -> Record:
+    """Go on with the home chains. If they have had their turn, end with the best run so far."""
+    record = job.checkpoints.record
+    if (aside := record.state.set_aside) and HOME in record.state.rungs:
+        return _ending_with(record, aside)
     job.progress.tell(f"Starting again with plain Stan, since {reason}.")
-    stays = job.checkpoints.record.state.stays
-    return complete(job, record.at(plan=plain_stan(reason), walk=None, pending=(), stays=stays))
+    return _with_plan(record, plain_stan(reason)).at(is_last=False)

@@ -10,7 +10,7 @@ from aestan.learning.reuse import Earlier
 from aestan.pipeline.methods import Method
 from aestan.sampling.target import Target
 from aestan.storage.checkpoints import Checkpoints
-from aestan.storage.record import Record, State
+from aestan.storage.record import State
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,14 @@ class Job:
     checkpoints: Checkpoints
     client: Any
     earlier: Earlier | None = None
-    finished: list[Record] = field(default_factory=list)  # under a time limit, the last checked run
+    _targets: list[Target] = field(default_factory=list)  # the latest, with its loaded program
 
     def target(self, state: State) -> Target:
+        for known in self._targets:
+            if known.regression is state.regression and known.reduction is state.reduction:
+                return known
         size = state.starts.shape[1]
-        return Target(self.problem, size, state.regression, state.reduction, self.client)
+        self._targets[:] = [
+            Target(self.problem, size, state.regression, state.reduction, self.client)
+        ]
+        return self._targets[0]

@@ -7,17 +7,17 @@ from contextlib import suppress
 
 import numpy as np
 
+from aestan.common import meter
 from aestan.common.arrays import Array
+from aestan.control.budget import for_a_check
 from aestan.diagnostics import tails
 from aestan.diagnostics.modes import spots
 from aestan.learning import limits
 from aestan.learning.hierarchy import hierarchy, variables
-from aestan.learning.probing import Exhausted, rationed
 from aestan.sampling.target import Target
 
 _DRAWS, _POINTS = 400, 12
 _SKEWED = 0.3  # a log scale that may be near zero has more
-_MOST_GRADIENTS = 5000
 
 
 def plateaus(target: Target, draws: Array) -> Array:
@@ -29,9 +29,8 @@ def plateaus(target: Target, draws: Array) -> Array:
     from aestan.learning.general.profiles import centre_of, profiles_of
     from aestan.learning.general.structure import find_structure
 
-    evaluate = rationed(target.probe, _MOST_GRADIENTS)
-    with suppress(Exhausted, np.linalg.LinAlgError):
-        structure = find_structure(evaluate, some[0], some.std(axis=0), own, scales[:0])
+    with suppress(meter.OverBudget, np.linalg.LinAlgError), meter.allowing(for_a_check()):
+        structure = find_structure(target.probe, some[0], some.std(axis=0), own, scales[:0])
         if structure and (peak := centre_of(structure, some)):
             for at in np.flatnonzero(np.isin(structure.shared, scales)):
                 [profile], _ = profiles_of(structure, peak, np.array([at]), tails.DEEPEST, _POINTS)

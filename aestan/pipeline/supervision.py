@@ -4,11 +4,13 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from aestan.common import meter
 from aestan.common.arrays import at_most
 from aestan.common.errors import AestanError, InputError
 from aestan.common.meter import OutOfTime
@@ -21,10 +23,10 @@ from aestan.inputs.data import path_of
 from aestan.inputs.problem import Problem
 from aestan.learning.reuse import Earlier
 from aestan.output.result import Fit
+from aestan.pipeline import stages
 from aestan.pipeline.flow import complete
 from aestan.pipeline.job import Job
 from aestan.pipeline.methods import METHODS
-from aestan.pipeline.stages import tell_forecast
 from aestan.pipeline.stopping import closed
 from aestan.pipeline.time_limit import NoDrawsInTime, best_so_far, metered
 from aestan.storage.checkpoints import Checkpoints
@@ -88,8 +90,6 @@ def finish(
         record = checkpoints.stamped(_within(max_time, job, record), complete=True)
         with progress.stage("save"):
             path = checkpoints.save(record, replaces=True)
-            if record.is_cut_short and not _holds(record, checkpoints.record):
-                checkpoints.write()  # an earlier run stands, and `resume` goes on with the later
         record = checkpoints.stamped(record, complete=True)  # a file cannot time its own writing
     except (KeyboardInterrupt, AestanError, OSError, MemoryError) as error:
         return _stopped(checkpoints, own_output, error, problem)
@@ -99,14 +99,11 @@ def finish(
 def _within(max_time: float | None, job: Job, record: Record) -> Record:
     try:
         with metered(job, record, max_time):
-            tell_forecast(job, record.state)
+            stages.tell_forecast(job, record.state)
+            meter.set_spent(record.state.spent)
             return closed(complete(job, record))
     except OutOfTime:
-        return best_so_far(job)
-
-
-def _holds(saved: Record, latest: Record) -> bool:
-    return saved.state.plan is latest.state.plan and saved.drawn == latest.drawn
+        return best_so_far(job, partial(stages.shown, job))
 
 
 def _stopped(

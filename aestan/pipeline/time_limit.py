@@ -3,15 +3,18 @@
 `common/meter.py` stops the work. Learning and warm-up each get half of the time that is left.
 """
 
+import math
 import time
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 
 from aestan.common import meter
-from aestan.common.errors import AestanError, InputError
+from aestan.common.errors import AestanError
 from aestan.common.settings import Settings
+from aestan.diagnostics.check import Verdict
 from aestan.engines.base import STATS
 from aestan.learning.planning import plan_full
 from aestan.pipeline.checking import FEWEST_FOR_A_RANGE
@@ -19,8 +22,7 @@ from aestan.pipeline.job import Job
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import Target
-from aestan.storage.netcdf import read_record
-from aestan.storage.record import Record, State
+from aestan.storage.record import Record, Run, State
 
 _KEPT_SHARE = 0.1  # of the limit, for the part of the checks that does not grow with the draws
 _PER_PARAMETER, _PER_COLUMN = 1e-6, 1e-7  # seconds to check and to save one value of one draw
@@ -35,10 +37,9 @@ class NoDrawsInTime(AestanError):
 
 def metered(job: Job, record: Record, max_time: float | None) -> AbstractContextManager[None]:
     """The limit counts from the start of the call, without any C++ compile."""
-    if max_time is None:
-        return nullcontext()
-    spent = job.progress.elapsed - job.problem.engine.compile_seconds
-    return meter.Meter((1 - _KEPT_SHARE) * max_time - spent, record.account.notes).running()
+    elapsed = job.progress.elapsed - job.problem.engine.compile_seconds
+    seconds = math.inf if max_time is None else (1 - _KEPT_SHARE) * max_time - elapsed
+    return meter.Meter(seconds, record.account.notes).running()
 
 
 def hurried_plan(target: Target, pre: Presampled, settings: Settings) -> Plan:
@@ -49,7 +50,7 @@ def hurried_plan(target: Target, pre: Presampled, settings: Settings) -> Plan:
 def with_affordable_depth(job: Job) -> Settings:
     """In poor coordinates one deep tree could take all the time. Any depth gives valid draws."""
     settings, price = job.settings, job.progress.gradient_seconds
-    if not ((own := meter.current()) and meter.is_hurried() and price):
+    if not ((own := meter.timed()) and meter.is_hurried() and price):
         return settings
     steps = own.left / (_LEAST_ITERATIONS * settings.chains * settings.thin * price)
     depth = int(np.log2(max(steps, 2**_LEAST_DEPTH)))
@@ -58,7 +59,7 @@ def with_affordable_depth(job: Job) -> Settings:
 
 def price_outputs(job: Job, drawer: Drawer, record: Record) -> None:
     """Time the outputs where the chains stand, since generated quantities can cost anything."""
-    if not ((own := meter.current()) and (walk := record.state.walk)):
+    if not ((own := meter.timed()) and (walk := record.state.walk)):
         return
     chains, problem = len(walk.points), job.problem
     for number, draws in enumerate(_TIMED_DRAWS):
@@ -74,29 +75,22 @@ def price_outputs(job: Job, drawer: Drawer, record: Record) -> None:
 
 
 def keep_time_for(record: Record) -> None:
-    if own := meter.current():
-        own.draws = record.state.pending_draws
+    if own := meter.timed():
+        aside = record.state.set_aside
+        own.draws = max(record.state.pending_draws, aside.draws if aside else 0)
 
 
-def remember(job: Job, drawn: Record, checked: Record) -> None:
-    """Keep a checked run, in case the time ends while a safer one is under way."""
-    if own := meter.current():
-        own.draws = 0
-        job.finished[:] = [replace(checked, state=replace(drawn.state, previewed=True))]
-
-
-def best_so_far(job: Job) -> Record:
-    """The run that is under way, with every check, or else an earlier one that has more draws.
+def best_so_far(job: Job, preview: Callable[[Record], Record]) -> Record:
+    """Return the run that is under way, with every check, or an earlier one that has more draws.
 
     So a repeat replaces a failed run only once it has had the chance to show the same fault.
     """
-    record = job.checkpoints.record
-    earlier = job.finished[0] if job.finished else _saved_run(job)
-    if earlier and earlier.draws >= record.drawn:
-        return earlier
+    record, salvage = job.checkpoints.record, job.checkpoints.salvage
+    if (aside := record.state.set_aside) and aside.draws >= record.drawn:
+        record, salvage = _swapped(record, aside), preview
     if record.state.pending:
         whole = replace(record, settings=replace(record.settings, draws=record.drawn))
-        record = replace(job.checkpoints.salvage(whole), settings=record.settings)
+        record = replace(salvage(whole), settings=record.settings)
     if not record.draws:
         raise NoDrawsInTime("The time limit came before any draws were ready: raise --max-time.")
     if not record.state.previewed:  # it was being extended, and has nothing new to show
@@ -107,23 +101,17 @@ def best_so_far(job: Job) -> Record:
     return record
 
 
-def _saved_run(job: Job) -> Record | None:
-    """The run that an earlier time limit left in the output file, while this one repeats it."""
-
-    def marks(record: Record) -> tuple[object, ...]:
-        inputs = record.source, record.account.data_fingerprint, record.state.starts.tobytes()
-        return record.settings, record.layout, inputs
-
-    if output := job.checkpoints.output:
-        with suppress(InputError):
-            saved = read_record(output)
-            is_same = saved.is_cut_short and marks(saved) == marks(job.checkpoints.record)
-            return saved if is_same and saved.draws >= FEWEST_FOR_A_RANGE else None
-    return None
+def _swapped(record: Record, other: Run) -> Record:
+    """Set the run that is under way aside, unchecked, and put the other in its place."""
+    own = replace(record.as_run(Verdict(), is_finished=False), is_checked=False)
+    return record.going_on_with(other).at(set_aside=own)
 
 
 def rewound(record: Record) -> Record:
     """Where `resume` begins: at the stage that was cut short, unless its draws are of use."""
+    if (later := record.state.set_aside) and not later.is_checked:  # an earlier run was shown
+        shown = record.as_run(record.verdict, is_finished=False)
+        return record.without_preview().going_on_with(later).at(set_aside=shown)
     are_useful = record.drawn >= FEWEST_FOR_A_RANGE and not record.verdict.failures
     record = record.without_preview()
     state, notes = record.state, record.account.notes

@@ -40,5 +40,4 @@ def with_draws_so_far(record: Record, path: Path, data: DataSource) -> Fit:
             record = record.at(regression=find_regression(problem))
         checkpoints = Checkpoints(None, record, progress, [])
         job = Job(problem, settings, METHODS[settings.method], progress, checkpoints, None)
-        drawer = stages.emitted(job, job.target(record.state), record.plan, record.state)[0]
-        return Fit(stages.previewed(job, drawer, record), path, problem.data)
+        return Fit(stages.shown(job, record), path, problem.data)

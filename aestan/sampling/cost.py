@@ -8,8 +8,8 @@ from aestan.engines.prices import NANOSECOND, PER_ENTRY
 from aestan.layers.layer import PER_PRODUCT
 from aestan.layers.stack import Stack
 from aestan.sampling.target import Target
+from aestan.sampling.walk import PER_PARAMETER, PER_STEP
 
-_PER_STEP, _PER_PARAMETER = 3e-7, 5e-9  # the sampler's own work
 KERAS_SECONDS = 4.0  # import and tracing; a flow takes twice as long to trace
 FLOW_SECONDS = 3.0  # to train one
 
@@ -25,7 +25,7 @@ def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.
         gradient = max(gradient - saved, kept * gradient)
         decoded -= 0 if regression.scale is None else regression.size
     decoding = PER_PRODUCT * decoded * (latent or 0)
-    return _PER_STEP + _PER_PARAMETER * size + rows * gradient + decoding
+    return PER_STEP + PER_PARAMETER * size + rows * gradient + decoding
 
 
 def step_seconds(target: Target, stack: Stack) -> float:

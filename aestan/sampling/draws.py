@@ -1,6 +1,6 @@
 """The main run: warm-up, blocks of draws in z, and their decoding and correction."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains, Engine
 from aestan.sampling import cost
 from aestan.sampling.ae_hmc import AeHmc
 from aestan.sampling.correction import independence_chains
-from aestan.sampling.plan import STAN_WARMUP, Plan, Presampled
+from aestan.sampling.plan import HOME_WARMUP, STAN_WARMUP, Plan, Presampled
 from aestan.sampling.splitting import try_split
 from aestan.sampling.target import Loaded, Target
 from aestan.sampling.walk import Sampler, Walk
@@ -53,14 +53,16 @@ class Drawer:
         plan, settings, (chains, size) = self.plan, self.settings, z.shape
         metric = np.ones(z.shape) * (1 if plan.scale is None else plan.scale**2)
         walk = Walk(z, metric, np.ones(chains), stream)
-        delta = self._delta
-        if pre and not plan.stan_adapts:
+        delta, usual = self._delta, STAN_WARMUP if plan.stan_adapts else self.usual_warmup
+        if pre and pre.home and plan.stan_adapts:
+            walk, usual = replace(pre.home, stream=stream), HOME_WARMUP
+        elif pre and not plan.stan_adapts:
             walk.step_size *= pre.step_size * (pre.ends.shape[1] / size) ** 0.25
-        if warmup := self._warmup(STAN_WARMUP if plan.stan_adapts else self.usual_warmup):
+        if warmup := self._warmup(usual):
             progress.doing(f"Running Stan's own warm-up of {warmup} iterations")
             stan_warm_up(walk, self.sampler, warmup, settings.max_depth, delta)
         else:
-            # The last round has tuned the step already, so a short run does not wait for more.
+            # The last trial has tuned the step already, so a short run does not wait for more.
             is_tuned = pre and pre.settled and not plan.corrected
             is_short = settings.expected_transitions * _TUNING_SHARE < sum(_TUNING)
             with meter.share(meter.halfway(), meter.WARMUP_CUT):
@@ -193,11 +195,10 @@ class AeHmcDrawer(SurfaceDrawer):
         )
 
 
-def nuts_steps(stats: Mapping[str, Array]) -> float:
-    """Per transition of Stan's own, as rounds count them."""
-    depths = stats["tree_depth"]
+def nuts_steps(depths: Array, steps: Array) -> float:
+    """Return the gradients per transition of Stan's own, leaving out those of split HMC."""
     is_mixed = depths.any() and not depths.all()
-    return float((2.0 ** depths[depths > 0] - 1 if is_mixed else stats["n_steps"]).mean())
+    return float((2.0 ** depths[depths > 0] - 1 if is_mixed else steps).mean())
 
 
 def _named(table: Array, density: Array) -> dict[str, Array]:

@@ -6,19 +6,22 @@ from aestan.autoencoder.misfit import Presamples
 from aestan.autoencoder.network import Autoencoder, Training
 from aestan.common.arrays import Array
 from aestan.layers.stack import Stack
+from aestan.sampling.walk import Walk
 
 STAN_WARMUP = 1000
+HOME_WARMUP = 500  # for chains that have had a burn-in
 
 
 @dataclass(frozen=True)
 class Presampled:
     samples: Presamples
     ends: Array  # of the chains, in u
-    step_size: float  # in the last round's coordinates
-    steps: float  # per draw, in the last round
+    step_size: float  # in the last trial's coordinates
+    steps: float  # per draw, in the last trial
     settled: bool
     probed: Stack = Stack()  # the last layers before u, where curvature or Keras gave them
     plain_seconds: float = 0.0  # predicted, for a whole run of plain Stan
+    home: Walk | None = None  # where the home chains stand, in u
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Plan:
     corrected: bool = False  # by Metropolis-Hastings
     rows: Array | None = None  # of a regression, if Stan sees only these
     unreached: float = 0.0  # the posterior's mass in tails that no proposal would visit
-    stan_adapts: bool = False  # from the initial values, as plain Stan would
+    stan_adapts: bool = False  # by its own warm-up, of the home chains if there are any
     adapt_delta: float = 0.0  # at least
     # For the report and the export:
     autoencoder: Autoencoder | None = None  # on θ
@@ -40,11 +43,8 @@ class Plan:
     training: Training | None = None
     thin: int = 1  # transitions per kept draw
     longest_step: float = 0.0  # in z, if the tails are rougher than acceptance shows
-    is_relearned: bool = False  # from the draws of a run that failed
-    rungs: tuple[str, ...] = ()  # the remedies for a failed check that have had their turn
 
 
 def plain_stan(reason: str) -> Plan:
-    """The user's own program, with the user's settings."""
-    reason = f"{reason}, so Stan's own adaptation took over"
-    return Plan("full", reason, reduced=False, stan_adapts=True)
+    """Return the plan with no layers, in which the home chains go on as plain Stan would."""
+    return Plan("full", f"{reason}, so Stan's own adaptation took over", stan_adapts=True)

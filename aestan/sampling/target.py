@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aestan.common import journal
+from aestan.common import journal, meter
 from aestan.common.arrays import Array, Result, generator
 from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import Evaluation, same_density
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from aestan.engines.cluster import ClusterModel
 
 _VERIFIED_POINTS = 4
+# Seconds for a batch of gradients, and for each value in it, with the algebra that usually follows.
+_PER_BATCH, _PER_VALUE = 5e-4, 5e-8
 
 
 class BadRewrite(AestanError):
@@ -100,6 +102,10 @@ class Target:
         """The program over u. It is verified once there are typical points to do that at."""
         return self._emitted(Stack(), self.dimension)
 
+    @property
+    def load_price(self) -> float:
+        return self.problem.model.load_price
+
     def density(self, points: Array) -> Array:
         return self._log_density(points, gradients=False)[0]
 
@@ -137,12 +143,14 @@ class Target:
 
     def load(self, stack: Stack, z: Array) -> Loaded:
         """The program for a stack from z to u, compared with the original at these typical z."""
+        meter.charge(self.load_price if stack else 0)
         loaded = self._emitted(stack, z.shape[1]) if stack else self.base
         # A lone chain's point is repeated, each time with other noise in the dropped directions.
         loaded.verify(z[np.arange(_VERIFIED_POINTS) % len(z)])
         return loaded
 
     def _log_density(self, points: Array, *, gradients: bool = True) -> Evaluation:
+        meter.charge(_PER_BATCH + _PER_VALUE * points.size + self.base.model.price * len(points))
         compute = partial(self._evaluate, points, gradients=gradients)
         density, slopes = journal.recalled((points, gradients), compute, bulky=True)
         return density, slopes

@@ -8,17 +8,21 @@ from typing import Protocol
 
 import numpy as np
 
-from aestan.common import journal, progress
+from aestan.common import journal, meter, progress
 from aestan.common.arrays import Array
 from aestan.engines.base import ACCEPTANCE, DIVERGING, STEP_SIZE, STEPS, Chains, Nuts, Split
 
 METRIC_WARMUP = 150  # the shortest warm-up in which Stan adapts the metric
+PER_RUN, PER_STEP, PER_PARAMETER = 1e-3, 3e-7, 5e-9  # seconds of the sampler's own work
 _SEARCHES = 30
 _PER_NUTS = 10  # transitions for each of Stan's, at the most
 FIRST_STREAM = 10_000  # those below give the initial values
 
 
 class Sampler(Protocol):
+    @property
+    def price(self) -> float: ...
+
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains: ...
 
 
@@ -42,6 +46,10 @@ class Walk:
     def nuts_draws(self, draws: int) -> int:
         """How many of a run's transitions are Stan's. They come first."""
         return math.ceil(draws / _PER_NUTS) if self.split else draws
+
+    def is_cut_at(self, depth: int) -> bool:
+        """Tell whether most of the latest trajectories ended at this limit on their depth."""
+        return bool(self.steps > 0.75 * 2**depth)
 
     def draw(self, sampler: Sampler, draws: int, depth: int, jitter: float = 1.0) -> Chains:
         step_size, own = jitter * self.step_size, self.nuts_draws(draws)
@@ -95,11 +103,14 @@ class Walk:
     def _run(self, sampler: Sampler, step_size: Array, nuts: Nuts) -> Chains:
         # An engine takes one step size for all chains, so each chain's goes into its metric.
         question = self.points, self.inv_metric * step_size[:, None] ** 2, nuts
+        meter.check()
         chains = Chains(
             *journal.recalled(question, lambda: _timed(sampler, *question), bulky=False)
         )
         self.points, self.stream = chains.points[:, -1], self.stream + len(self.points)
         self.steps = float(chains.stats[:, -50:, STEPS].mean())
+        step = sampler.price + PER_STEP + PER_PARAMETER * self.points.shape[1]
+        meter.add(PER_RUN + step * float(chains.stats[..., STEPS].sum()))
         return chains
 
 

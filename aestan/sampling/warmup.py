@@ -12,7 +12,7 @@ def stan_warm_up(walk: Walk, sampler: Sampler, iterations: int, depth: int, delt
 
     Each goes on from the one before, and tells how long the next may be.
     """
-    if not meter.current():
+    if not meter.timed():
         walk.warm_up(sampler, iterations, depth, delta)
         return
     done = 0

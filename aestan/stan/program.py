@@ -7,7 +7,7 @@ from aestan.common.errors import InputError
 from aestan.stan.parser import ParseError, parse_functions, parse_statements
 from aestan.stan.scanner import Token, scan
 from aestan.stan.source import Source
-from aestan.stan.syntax import Declaration, Edit, Function, Node, walk
+from aestan.stan.syntax import Declaration, Edit, Function, Node
 
 CONSTANT_BLOCKS = ("data", "transformed data")
 DENSITY_BLOCKS = ("transformed parameters", "model")
@@ -46,17 +46,6 @@ class Program:
     def declarations(self, *blocks: str) -> list[Declaration]:
         """The variables at the top level of the blocks, in order."""
         return [found for statement in self.statements(*blocks) for found in statement.declared]
-
-    def called(self, *blocks: str) -> set[str]:
-        """The functions that these blocks call, themselves or through the program's own."""
-        waiting, unseen, found = [self.statements(*blocks)], dict(self.functions), set[str]()
-        while waiting:
-            for node in walk(waiting.pop()):
-                found |= {node.text} if node.kind == "call" else set()
-                stem = node.text.replace("_lup", "_lp")
-                for name in (stem, f"{stem}_lpdf", f"{stem}_lpmf"):
-                    waiting += [form.body for form in unseen.pop(name, [])]
-        return found
 
     def quote(self, node: Node) -> str:
         """The node's text on one line, without comments."""

@@ -44,7 +44,11 @@ class Checkpoints:
         record = replace(record, account=account)
         # Earlier chains are followed up only once a run passes, which `resume` may yet bring about.
         stays = record.state.stays if record.verdict.failures else ()
-        return record.at(presampled=None, stays=stays) if record.is_complete else record
+        return (
+            record.at(presampled=None, stays=stays, set_aside=None)
+            if record.is_complete
+            else record
+        )
 
     def write(self) -> None:
         began, notes = time.monotonic(), self.record.account.notes

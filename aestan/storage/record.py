@@ -9,8 +9,9 @@ from aestan.common.arrays import Array
 from aestan.common.meter import LEARNING_CUT
 from aestan.common.settings import Settings
 from aestan.diagnostics.check import Verdict
-from aestan.engines.base import DIVERGING
+from aestan.engines.base import DIVERGING, STEPS, TREE_DEPTH
 from aestan.layers.stack import Stack
+from aestan.sampling.draws import nuts_steps
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.regression import Regression
 from aestan.sampling.walk import Walk
@@ -52,10 +53,43 @@ class Account:
     seconds: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     printed: list[str] = field(default_factory=list)
-    plain_steps: float = 0.0  # per draw of plain Stan, as pre-sampling predicts; 0 if unknown
     like: str | None = None  # the fit whose decoder was reused
     generated_from: str | None = None  # the fit whose parameters these are
     generated_seed: int | None = None  # of its generated quantities alone
+
+
+@dataclass(frozen=True)
+class Run:
+    """One plan's draws, before their correction, and the verdict on them."""
+
+    plan: Plan
+    walk: Walk | None
+    pending: tuple[tuple[Array, Array], ...]  # as in `State`
+    goal: int
+    verdict: Verdict
+    is_finished: bool  # otherwise it ended early, in the hope of a better plan
+    is_checked: bool = True  # otherwise a time limit came first
+
+    @property
+    def draws(self) -> int:
+        return sum(z.shape[1] for z, _ in self.pending)
+
+    @property
+    def stats(self) -> Array:
+        return np.hstack([stats for _, stats in self.pending])
+
+    @property
+    def divergences(self) -> float:
+        return float(self.stats[..., DIVERGING].sum())
+
+    @property
+    def nuts_steps(self) -> float:
+        return nuts_steps(self.stats[..., TREE_DEPTH], self.stats[..., STEPS])
+
+    def some_points(self, most: int) -> Array:
+        """Return up to so many draws in all, spread evenly, as (chains, draws, z)."""
+        every = 1 + self.draws * len(self.pending[0][0]) // most
+        return np.hstack([z[:, ::every] for z, _ in self.pending])
 
 
 @dataclass(frozen=True)
@@ -75,6 +109,9 @@ class State:
     )
     goal: int = 0  # under `--ess`, the draws per chain at which the run is next looked at
     is_last: bool = False  # whether safer plans have been looked for, in vain
+    rungs: tuple[str, ...] = ()  # the remedies for a failed check that have had their turn
+    set_aside: Run | None = None  # the best of the earlier runs
+    spent: float = 0.0  # by the meter
 
     @property
     def has_begun(self) -> bool:
@@ -158,6 +195,14 @@ class Record:
             for group in (self.variables, self.stats)
         )
         return replace(record, variables=variables, stats=stats)
+
+    def as_run(self, verdict: Verdict, *, is_finished: bool) -> Run:
+        return Run(
+            self.plan, self.state.walk, self.state.pending, self.state.goal, verdict, is_finished
+        )
+
+    def going_on_with(self, run: Run) -> "Record":
+        return self.at(plan=run.plan, walk=run.walk, pending=run.pending, goal=run.goal)
 
     def at(self, **stages: Any) -> "Record":
         """With these parts of its state replaced."""

@@ -22,7 +22,7 @@ from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.regression import Regression
 from aestan.sampling.walk import Walk
 from aestan.storage import trees
-from aestan.storage.record import Account, Layout, Record, State
+from aestan.storage.record import Account, Layout, Record, Run, State
 
 FORMAT_VERSION = 4
 DESCRIBED = ("settings", "account", "layout", "verdict", "state")
@@ -36,7 +36,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "account": (
         Account,
         "model_path data_path data_fingerprint engine engine_description parameters free_sizes "
-        "dimension folded complete seconds notes printed plain_steps like generated_from "
+        "dimension folded complete seconds notes printed like generated_from "
         "generated_seed",
     ),
     "layout": (Layout, "places dims coords levels types dropped"),
@@ -47,15 +47,17 @@ _CLASSES: dict[str, tuple[type, str]] = {
     ),
     "state": (
         State,
-        "starts regression reduction presampled plan walk pending stays previewed goal is_last",
+        "starts regression reduction presampled plan walk pending stays previewed goal is_last "
+        "rungs set_aside spent",
     ),
+    "run": (Run, "plan walk pending goal verdict is_finished is_checked"),
     "regression": (Regression, "coefficients start size rows location scale"),
-    "presampled": (Presampled, "samples ends step_size steps settled probed plain_seconds"),
+    "presampled": (Presampled, "samples ends step_size steps settled probed plain_seconds home"),
     "samples": (Presamples, "points gradients"),
     "plan": (
         Plan,
         "method reason size stack reduced scale corrected rows unreached stan_adapts adapt_delta "
-        "autoencoder misfit training thin longest_step is_relearned rungs",
+        "autoencoder misfit training thin longest_step",
     ),
     "autoencoder": (Autoencoder, "encode decode"),
     "network": (Network, "weights bias hidden"),

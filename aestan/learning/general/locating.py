@@ -1,12 +1,10 @@
 """From a few early points to the structure, the peak and the profiles."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.diagnostics.densities import Evaluate
 from aestan.layers.marginal import Marginal
 from aestan.layers.stack import Stack
 from aestan.learning import limits
@@ -15,7 +13,8 @@ from aestan.learning.general.profiles import Peak, ascended, find_peak, profiled
 from aestan.learning.general.shear import shear
 from aestan.learning.general.structure import Structure, find_structure
 from aestan.learning.hierarchy import Variable
-from aestan.learning.probing import Exhausted, behind, rationed
+from aestan.learning.probing import behind
+from aestan.sampling.target import Target
 
 
 @dataclass(frozen=True)
@@ -30,29 +29,23 @@ class Located:
 
 
 def located(
-    evaluate: Evaluate,
+    target: Target,
     outer: Stack,
     own: list[Variable],
     starts: Array,
     spread: Array,
     rng: np.random.Generator,
-    gradients: int = limits.MOST_TO_LOCATE,
 ) -> Located | None:
     """`starts` are in u, and `spread` is behind `outer`. That gains a shear if effects collapse."""
-    # A search in many shared values, or among noisy heights, could take longer than plain Stan.
-    scarce = rationed(evaluate, gradients + 4 * len(spread))
-    if not (found := _behind(scarce, outer, own, outer.encode(starts), spread, rng)):
-        return None
-    if sheared := shear(found.structure, found.peak.at, found.conditionals):
+    found = _behind(target, outer, own, outer.encode(starts), spread, rng)
+    if found and (sheared := shear(found.structure, found.peak.at, found.conditionals)):
         starts = sheared.encode(found.peak.at.points)
-        with suppress(Exhausted):
-            found = _behind(scarce, sheared + outer, own, starts, spread, rng) or found
-    hessians = replace(found.structure.hessians, evaluate=behind(evaluate, found.outer))
-    return replace(found, structure=replace(found.structure, hessians=hessians))
+        return _behind(target, sheared + outer, own, starts, spread, rng) or found
+    return found
 
 
 def _behind(
-    probe: Evaluate,
+    target: Target,
     outer: Stack,
     own: list[Variable],
     starts: Array,
@@ -60,7 +53,7 @@ def _behind(
     rng: np.random.Generator,
 ) -> Located | None:
     """Probed anew beside the peak, since far from it a link can vanish or a scale lie idle."""
-    evaluate = behind(probe, outer)
+    evaluate = behind(target.probe, outer)
     point = starts[np.nan_to_num(evaluate(starts)[0], nan=-np.inf).argmax()]
     structure, result = find_structure(evaluate, point, spread, own, np.zeros(0, int)), None
     for _ in range(limits.PEAKS):

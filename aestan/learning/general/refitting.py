@@ -4,7 +4,6 @@ Shared values keep their names when groups come, go or are renumbered, so the dr
 lie. The others need no matching: Newton's method finds them anew at each t.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +17,14 @@ from aestan.learning.general.profiles import centre_of
 from aestan.learning.general.steps import fitted, outer_layers
 from aestan.learning.general.structure import find_structure
 from aestan.learning.hierarchy import variables
+from aestan.learning.pilot import Pilot, Proposals
 from aestan.learning.probing import behind
-from aestan.learning.search import Proposal, Search
 
 
-def beats_chains(search: Search, outer: Stack, shared: Array, draws: Array) -> bool:
-    """Whether Laplace's marginal is about as high at the draws as at any of the search's chains."""
-    points, chains = outer.encode(draws), outer.encode(search.chains[:, -1])
-    evaluate, own = behind(search.rounds.probe, outer), variables(search.target)
+def beats_chains(pilot: Pilot, outer: Stack, shared: Array, draws: Array) -> bool:
+    """Whether Laplace's marginal is about as high at the draws as at any of the pilot's chains."""
+    points, chains = outer.encode(draws), outer.encode(pilot.ends)
+    evaluate, own = behind(pilot.target.probe, outer), variables(pilot.target)
     structure = find_structure(evaluate, points[0], points.std(axis=0), own, shared)
     if not (structure and (peak := centre_of(structure, points))):
         return False
@@ -33,24 +32,24 @@ def beats_chains(search: Search, outer: Stack, shared: Array, draws: Array) -> b
     return bool(rival < peak.at.heights[0] + limits.VALLEY)
 
 
-def refitted(search: Search, draws: Array) -> tuple[Array, Iterator[Proposal]]:
+def refitted(pilot: Pilot, draws: Array) -> tuple[Array, Proposals | None]:
     """The shared values that still lie where the draws have them, and the proposals."""
-    rng, own = generator(search.settings.seed, "refit"), variables(search.target)
-    outer, _ = outer_layers(search, own, draws[0])
-    starts, spread = np.vstack([draws[:1], search.chains[:, -1]]), outer.encode(draws).std(axis=0)
-    if not (found := located(search.rounds.probe, outer, own, starts, spread, rng)):
-        return np.zeros(0, int), iter(())
+    rng, own = generator(pilot.settings.seed, "refit"), variables(pilot.target)
+    outer, _ = outer_layers(pilot, own, draws[0])
+    starts, spread = np.vstack([draws[:1], pilot.ends]), outer.encode(draws).std(axis=0)
+    if not (found := located(pilot.target, outer, own, starts, spread, rng)):
+        return np.zeros(0, int), None
     w, is_near = _straightened(found, draws, rng)
     root = np.linalg.cholesky(np.atleast_2d(np.cov(w.T)))
     marginal = replace(found.marginal, shift=w.mean(axis=0), root=root)
-    proposals = fitted(search, replace(found, marginal=marginal), rng, marginal.bent(w)[0])
+    proposals = fitted(pilot, replace(found, marginal=marginal), rng, marginal.bent(w)[0])
     return found.structure.shared[is_near], proposals
 
 
 def _straightened(found: Located, draws: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """The draws of each shared value that are near Laplace's marginal, or else that one's own.
 
-    Only draws show how far Laplace's is off, so these save the round that would.
+    Only draws show how far Laplace's is off, so these save the trial that would.
     """
     marginal = found.marginal
     w = marginal.straightened(found.outer.encode(draws)[:, found.structure.shared])

@@ -1,20 +1,28 @@
-"""Finding the posterior's mass: each chain alone, from its own start, until its density settles.
+"""The home chains: Stan's NUTS in the model's own coordinates, each from its own initial values.
 
-An optimiser would be quicker, but would put all chains in one mode and blind R-hat.
+They give the first pre-samples, measure what plain Stan would cost, witness other modes, and are
+the last resort. An optimiser would arrive sooner, but in one mode, which would blind R-hat.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples, balanced_scale
+from aestan.common import meter
 from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGENT_ENERGY, DIVERGING, LP, ChainDied
+from aestan.learning.plain import plain_steps
+from aestan.sampling import cost
+from aestan.sampling.plan import STAN_WARMUP
 from aestan.sampling.target import Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
+
+EASY_STEPS = 15  # gradients per iteration of Stan, where it has no trouble
+ITERATIONS_PER_EFFECTIVE = 2
 
 # (iterations per chain, tree depth), each time followed by new scales.
 _WINDOWS = ((8, 4), (10, 5), (12, 5), (15, 6), (19, 6), (25, 7), (30, 7), (40, 8), (50, 8), (60, 9))
@@ -26,23 +34,50 @@ _PATIENCE = 30  # weighings
 
 @dataclass(frozen=True)
 class Window:
-    walk: Walk
+    """One piece of their burn-in. All but `home` leaves out any chain that lags far behind."""
+
+    home: Walk
+    walk: Walk  # for a trial to go on from, with copies in the place of those chains
     samples: Presamples
     draws: Array  # the same, as (chains, draws, u)
     depth: int
     has_arrived: bool
     dropped: Array  # the draws of the chains that were left behind
+    seconds: float  # of all windows so far
 
     @property
     def every_chain(self) -> Array:
         return np.concatenate([self.draws, self.dropped])
 
 
-def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Window]:
-    model = target.base.model
+def plain_seconds(
+    target: Target, settings: Settings, window: Window, typical: Presamples | None
+) -> float:
+    """Predict a whole run of plain Stan, from the home chains' steps per iteration.
+
+    Until they arrive, or while their trees are cut short, that is only a lower bound. The shape of
+    any `typical` draws then tells more.
+    """
+    steps = window.home.steps
+    if not window.has_arrived or window.home.is_cut_at(window.depth):
+        by_shape = plain_steps(typical, target.reduction) if typical else 0
+        steps = max(steps, EASY_STEPS, by_shape / ITERATIONS_PER_EFFECTIVE)
+    gradients = settings.chains * stan_iterations(settings) * min(steps, 2**settings.max_depth)
+    return float(gradients * cost.gradient_seconds(target.unreduced()))
+
+
+def stan_iterations(settings: Settings) -> int:
+    warmup = STAN_WARMUP if settings.warmup is None else settings.warmup
+    return warmup + settings.expected_transitions
+
+
+def burn_in(target: Target, starts: Array, settings: Settings) -> Iterator[Window]:
+    """Run ever longer and deeper windows, until every chain's density has stopped changing."""
+    model, seconds = target.base.model, 0.0
     walk = Walk(starts, _first_metric(target.gradients(starts)), np.full(len(starts), _FIRST_STEP))
     level, diverged = np.full(len(starts), np.nan), np.zeros(len(starts))
     for iterations, depth in _WINDOWS:
+        began = meter.spent()
         for chain in np.flatnonzero(diverged > 0.5):
             _slide(target, walk, int(chain))
         try:
@@ -63,7 +98,9 @@ def descent(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
         samples = Presamples(by_time(chains.points[kept]), by_time(gradients[kept]))
         going_on = walk.of_chains(np.resize(kept, len(starts)))
         dropped = np.delete(chains.points, kept, axis=0)
-        yield Window(going_on, samples, chains.points[kept], depth, has_arrived, dropped)
+        seconds += meter.spent() - began
+        own = samples, chains.points[kept], depth, has_arrived, dropped, seconds
+        yield Window(replace(walk), going_on, *own)
         if has_arrived:
             return
         level, diverged = density, chains.stats[..., DIVERGING].mean(axis=1)
@@ -84,7 +121,9 @@ def _slide(target: Target, walk: Walk, chain: int) -> None:
             break
     if masses and max(masses) > masses[0] + DIVERGENT_ENERGY:
         point, slope = places[np.argmax(np.array(masses) >= max(masses) - target.dimension / 2)]
-        walk.points = walk.points.copy()
+        walk.points, walk.inv_metric, walk.step_size = (
+            one.copy() for one in (walk.points, walk.inv_metric, walk.step_size)
+        )
         walk.points[chain], walk.inv_metric[chain] = point, _first_metric(slope)
         walk.step_size[chain] = _FIRST_STEP
 

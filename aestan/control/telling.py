@@ -2,11 +2,10 @@
 
 from aestan.common import progress
 from aestan.common.settings import Settings
-from aestan.learning.rounds import Round
+from aestan.control.trial import Trial
 
 # By the name of the learner.
 _TRIED = {
-    "arrival": "the model's own coordinates",
     "axes": "rescaling and rotating",
     "basis": "undoing correlations by curvature",
     "effects": "whitening each group's effects",
@@ -26,8 +25,8 @@ def trying(learner: str) -> None:
     progress.doing(f"Trying: {_TRIED.get(learner, _OTHER)}")
 
 
-def tried(learner: str, new: Round, rival: Round, settings: Settings, *, is_kept: bool) -> None:
-    """`rival` is the round that stood before."""
+def tried(learner: str, new: Trial, rival: Trial, settings: Settings, *, is_kept: bool) -> None:
+    """`rival` is the trial that stood before."""
     trying(learner)
     if is_kept and new.is_settled:  # until then, the steps per draw foretell nothing
         progress.expect(settings.chains * settings.expected_transitions * new.walk.steps)
@@ -39,7 +38,7 @@ def tried(learner: str, new: Round, rival: Round, settings: Settings, *, is_kept
     progress.tell(f"{what[0].upper()}{what[1:]}: {found}. {'Kept' if is_kept else 'Dropped'}.")
 
 
-def _cost(found: Round) -> str:
+def _cost(found: Trial) -> str:
     if not found.is_settled:
         return f"the chains have not met yet (R-hat {min(found.rhat, 99):.2f})"
     return f"{float(f'{found.effort:.2g}'):,.0f} gradients per effective draw"

@@ -4,17 +4,15 @@ import time
 
 import numpy as np
 
+from aestan.autoencoder.misfit import Presamples
 from aestan.common import progress
 from aestan.common.arrays import Array, at_most, cores, generator
 from aestan.common.displays import span
 from aestan.common.settings import Settings
+from aestan.control.home import EASY_STEPS, ITERATIONS_PER_EFFECTIVE, stan_iterations
 from aestan.learning.plain import plain_steps
-from aestan.learning.rounds import Round
-from aestan.sampling.plan import STAN_WARMUP
 from aestan.sampling.target import Target
 
-_EASY_STEPS = 15  # gradients per iteration of Stan, where it has no trouble
-_ITERATIONS_PER_EFFECTIVE = 2
 _WORTH_TELLING = 5.0  # seconds
 _BATCHES, _LONG_ENOUGH = (4, 32, 256), 0.01  # gradients; seconds, to hide the price of a call
 _JITTER = 1e-3
@@ -35,7 +33,7 @@ def gradient_seconds(target: Target, starts: Array) -> float:
 
 
 def tell_range(settings: Settings) -> None:
-    if (least := _wait(settings, _EASY_STEPS)) >= _WORTH_TELLING:
+    if (least := _wait(settings, EASY_STEPS)) >= _WORTH_TELLING:
         milliseconds = _rounded(1000 * progress.plain_gradient_seconds())
         progress.tell(
             f"One gradient of the log density takes about {milliseconds} ms. For {_run(settings)}, "
@@ -44,31 +42,26 @@ def tell_range(settings: Settings) -> None:
         )
 
 
-def tell_likely(target: Target, settings: Settings, met: Round) -> None:
+def tell_likely(target: Target, settings: Settings, met: Presamples) -> None:
     """Narrow that range, from the first draws whose chains have met."""
     if _wait(settings, np.inf) < _WORTH_TELLING:
         return
-    steps = plain_steps(met.samples, target.reduction)
-    if (likely := _wait(settings, steps / _ITERATIONS_PER_EFFECTIVE)) >= _WORTH_TELLING:
+    steps = plain_steps(met, target.reduction)
+    if (likely := _wait(settings, steps / ITERATIONS_PER_EFFECTIVE)) >= _WORTH_TELLING:
         progress.tell(
             f"From the posterior's shape, plain Stan would take roughly {_rounded(steps)} "
             f"gradients per effective draw, and {span(likely)} for {_run(settings)}."
         )
 
 
-def _iterations(settings: Settings) -> int:
-    warmup = STAN_WARMUP if settings.warmup is None else settings.warmup
-    return warmup + settings.expected_transitions
-
-
 def _run(settings: Settings) -> str:
     chains = "1 chain" if settings.chains == 1 else f"{settings.chains} chains"
-    return f"{chains} of {_iterations(settings)} iterations"
+    return f"{chains} of {stan_iterations(settings)} iterations"
 
 
 def _wait(settings: Settings, steps: float) -> float:
     turns = -(-settings.chains // cores())
-    gradients = _iterations(settings) * min(steps, 2**settings.max_depth - 1)
+    gradients = stan_iterations(settings) * min(steps, 2**settings.max_depth - 1)
     return float(turns * gradients * progress.plain_gradient_seconds())
 
 
