@@ -9,10 +9,11 @@ from aestan.common import progress
 from aestan.common.arrays import Array, at_most, cores, generator
 from aestan.common.displays import span
 from aestan.common.settings import Settings
-from aestan.control.home import EASY_STEPS, ITERATIONS_PER_EFFECTIVE, stan_iterations
+from aestan.control.home import EASY_STEPS, stan_iterations
 from aestan.learning.plain import plain_steps
 from aestan.sampling.target import Target
 
+_ITERATIONS_PER_EFFECTIVE = 2
 _WORTH_TELLING = 5.0  # seconds
 _BATCHES, _LONG_ENOUGH = (4, 32, 256), 0.01  # gradients; seconds, to hide the price of a call
 _JITTER = 1e-3
@@ -47,7 +48,7 @@ def tell_likely(target: Target, settings: Settings, met: Presamples) -> None:
     if _wait(settings, np.inf) < _WORTH_TELLING:
         return
     steps = plain_steps(met, target.reduction)
-    if (likely := _wait(settings, steps / ITERATIONS_PER_EFFECTIVE)) >= _WORTH_TELLING:
+    if (likely := _wait(settings, steps / _ITERATIONS_PER_EFFECTIVE)) >= _WORTH_TELLING:
         progress.tell(
             f"From the posterior's shape, plain Stan would take roughly {_rounded(steps)} "
             f"gradients per effective draw, and {span(likely)} for {_run(settings)}."

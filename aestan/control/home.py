@@ -15,17 +15,27 @@ from aestan.common import meter
 from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
 from aestan.engines.base import DIVERGENT_ENERGY, DIVERGING, LP, ChainDied
-from aestan.learning.plain import plain_steps
 from aestan.sampling import cost
 from aestan.sampling.plan import STAN_WARMUP
 from aestan.sampling.target import Target
 from aestan.sampling.walk import METRIC_WARMUP, Walk
 
 EASY_STEPS = 15  # gradients per iteration of Stan, where it has no trouble
-ITERATIONS_PER_EFFECTIVE = 2
 
 # (iterations per chain, tree depth), each time followed by new scales.
-_WINDOWS = ((8, 4), (10, 5), (12, 5), (15, 6), (19, 6), (25, 7), (30, 7), (40, 8), (50, 8), (60, 9))
+_WINDOWS = (
+    (8, 4),
+    (10, 5),
+    (12, 5),
+    (15, 6),
+    (19, 6),
+    (25, 7),
+    (30, 7),
+    (40, 8),
+    (50, 8),
+    (60, 9),
+    (20, 10),
+)
 _STRAY = 50.0  # in log mass, beyond ten per parameter, since that mass is so rough
 _FIRST_STEP, _NUDGE = 0.25, 1e-9
 _SLIDES, _WEIGHED_EVERY = 1000, 5  # steps
@@ -46,23 +56,19 @@ class Window:
     seconds: float  # of all windows so far
 
     @property
+    def is_like_stan(self) -> bool:
+        """Whether plain Stan would take as many steps. Otherwise these are only a lower bound."""
+        return self.has_arrived and not self.home.is_cut_at(self.depth)
+
+    @property
     def every_chain(self) -> Array:
         return np.concatenate([self.draws, self.dropped])
 
 
-def plain_seconds(
-    target: Target, settings: Settings, window: Window, typical: Presamples | None
-) -> float:
-    """Predict a whole run of plain Stan, from the home chains' steps per iteration.
-
-    Until they arrive, or while their trees are cut short, that is only a lower bound. The shape of
-    any `typical` draws then tells more.
-    """
-    steps = window.home.steps
-    if not window.has_arrived or window.home.is_cut_at(window.depth):
-        by_shape = plain_steps(typical, target.reduction) if typical else 0
-        steps = max(steps, EASY_STEPS, by_shape / ITERATIONS_PER_EFFECTIVE)
-    gradients = settings.chains * stan_iterations(settings) * min(steps, 2**settings.max_depth)
+def plain_seconds(target: Target, settings: Settings, window: Window) -> float:
+    """Predict a whole run of plain Stan, from the home chains' steps per iteration."""
+    steps = max(window.home.steps, EASY_STEPS * (not window.has_arrived))
+    gradients = settings.chains * stan_iterations(settings) * steps
     return float(gradients * cost.gradient_seconds(target.unreduced()))
 
 
@@ -72,7 +78,7 @@ def stan_iterations(settings: Settings) -> int:
 
 
 def burn_in(target: Target, starts: Array, settings: Settings) -> Iterator[Window]:
-    """Run ever longer and deeper windows, until every chain's density has stopped changing."""
+    """Run ever longer and deeper windows. The chains have arrived once their densities rest."""
     model, seconds = target.base.model, 0.0
     walk = Walk(starts, _first_metric(target.gradients(starts)), np.full(len(starts), _FIRST_STEP))
     level, diverged = np.full(len(starts), np.nan), np.zeros(len(starts))
@@ -101,8 +107,6 @@ def burn_in(target: Target, starts: Array, settings: Settings) -> Iterator[Windo
         seconds += meter.spent() - began
         own = samples, chains.points[kept], depth, has_arrived, dropped, seconds
         yield Window(replace(walk), going_on, *own)
-        if has_arrived:
-            return
         level, diverged = density, chains.stats[..., DIVERGING].mean(axis=1)
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aestan.common import progress
+from aestan.common import meter, progress
 from aestan.common.settings import POOR_MIXING, Settings
-from aestan.control.budget import Budget
+from aestan.control.budget import UNNOTICED, Budget
+from aestan.control.home import stan_iterations
 from aestan.control.search import Search
 from aestan.control.trial import Trials, Witness, of_run
 from aestan.diagnostics import causes, modes
@@ -62,6 +63,13 @@ class Ladder:
                     if plan := found.plan():
                         return plan, used
         return None, used
+
+    def after(self, run: Run) -> "Ladder":
+        """A run of the home chains shows what plain Stan costs."""
+        if not run.plan.stan_adapts or run.plan.adapt_delta or run.plan.thin > 1:
+            return self
+        share = self.settings.expected_transitions / stan_iterations(self.settings)
+        return replace(self, pre=replace(self.pre, plain_seconds=self.whole_seconds(run) / share))
 
     def better(self, earlier: Run | None, later: Run) -> Run:
         """Return the run to keep. One that passed stands, unless its repeat saw what it missed."""
@@ -171,12 +179,14 @@ def _learning_again(ladder: Ladder, run: Run) -> Remedy | None:
 def _shorter_steps(ladder: Ladder, run: Run) -> Remedy | None:
     """Curved layers can cause a few divergences that plain Stan would not have had.
 
-    Those are mended too, if that takes little against plain Stan.
+    Those are mended too, if that no more than doubles the wait.
     """
     verdict, seconds = run.verdict, ladder.whole_seconds(run) / _SHORTER
     delta = max(run.plan.adapt_delta, ladder.settings.adapt_delta)
     has_few = verdict.divergences and not (verdict.failures or run.plan.stack.is_linear)
-    is_cheap = seconds < ladder.budget.total / 3 and delta < _CAREFUL_DELTA
+    is_cheap = (
+        seconds < min(ladder.budget.total / 2, meter.spent() + UNNOTICED) and delta < _CAREFUL_DELTA
+    )
     if not (verdict.diverged_often or (has_few and is_cheap)) or delta >= _LAST_DELTA:
         return None
     plan = replace(

@@ -48,7 +48,7 @@ class Turn(NamedTuple):
 
 # Cheap learners go before dear ones. Those that use curvature need no typical draws, and often
 # reach the posterior sooner than the home chains do, so they also have a turn during the burn-in.
-_GENERAL, _BASIS = Turn(general, 10_000, 0.4), Turn(basis, 2000, 0.2)
+_GENERAL, _BASIS = Turn(general, 10_000, 0.6), Turn(basis, 2000, 0.2)
 DURING_BURN_IN: tuple[Turn, ...] = (Turn(shrinkage), Turn(effects), _GENERAL, _BASIS)
 AFTER_BURN_IN: tuple[Turn, ...] = (
     Turn(effects),
@@ -57,7 +57,7 @@ AFTER_BURN_IN: tuple[Turn, ...] = (
     _GENERAL,
     _BASIS,
     Turn(warps),
-    Turn(trained, seconds=2 * cost.KERAS_SECONDS),
+    Turn(trained, seconds=cost.KERAS_SECONDS + cost.FLOW_SECONDS),
     Turn(plain),
     Turn(warps),  # again, since a rival replaces them with the layers that they belong to
 )
@@ -66,7 +66,7 @@ _EARLY_WINDOWS, _MORE_WINDOWS = 4, 2
 _DRAWS, _DEPTH = (160, 280, 440, 600), 6  # of a learner's trials, over all chains
 _MOST_TRIALS = 8
 _PER_HOME_SECOND = 4  # that a learner may spend on a proposal, beyond twice its usual price
-_OUTDONE = 10.0  # times the best price: no refinement makes up for more
+_CHANCE = 0.5  # that a learner gains anything
 _USUAL_MIXING = 0.25  # effective draws per draw, in a main run that is good enough
 
 
@@ -79,6 +79,7 @@ class Search:
         self.best = self._home = start
         self._budget, self._windows = budget, iter(list[Window]())
         self._exact, self._done, self.winners = Stack(), set[Turn](), set[str]()
+        self._draws = self._settings.chains * self._settings.transitions
         self._before = start.later  # the layers that stood when the turn began
         self._deadline = meter.halfway()
         self._note_if_cut = meter.HURRIED if budget else meter.LEARNING_CUT
@@ -94,13 +95,12 @@ class Search:
     def run(self, first: Sequence[Turn] = ()) -> Presampled:
         """Give every learner its turn. Those that come `first` do so in both halves."""
         for turn in (*first, *DURING_BURN_IN):
-            has_arrived = self._home.window and self._home.window.has_arrived
-            if not has_arrived or self._usual_price(turn) < UNNOTICED:
+            if not self._has_arrived or self._usual_price(turn) < 2 * UNNOTICED:
                 self._give(turn)
         if self.best.rhat >= APART and not self._exact and self._home.window:
             self.best = self._home
-        if self.best.window:
-            self._burn_in(None)
+        while self.best.window and not self._has_arrived and self._burn_in(1):
+            pass
         for turn in (*first, *AFTER_BURN_IN):
             self._give(turn)
         return self._result()
@@ -110,16 +110,31 @@ class Search:
         if self._budget:
             return self._budget
         assert self._home.window
-        samples = None if self.best.window else self.best.samples
-        return Budget(plain_seconds(self._target, self._settings, self._home.window, samples))
+        return Budget(plain_seconds(self._target, self._settings, self._home.window))
 
-    def _burn_in(self, windows: int | None) -> None:
-        """Take the home chains on for so many windows, or else until they arrive."""
+    def _burn_in(self, windows: int) -> bool:
+        """Take the home chains on, for up to so many windows. Tell if there were any."""
+        before = self._home
         with meter.share(self._deadline, self._note_if_cut):
             for window in islice(self._windows, windows):
                 self._home = of_window(self._target, window)
+                if window.has_arrived:
+                    break
         if self.best.window:
             self.best = self._home
+        return self._home is not before
+
+    def _affords(self, seconds: float) -> bool:
+        """Before it refuses, the home chains go on until they show plain Stan's whole price."""
+        while seconds > self.budget.left_for_learning:
+            window = self._home.window
+            if not window or window.is_like_stan or not self._burn_in(1):
+                return False
+        return True
+
+    @property
+    def _has_arrived(self) -> bool:
+        return bool(self._home.window and self._home.window.has_arrived)
 
     def _give(self, turn: Turn) -> None:
         """Run one learner, if it may repay its time. Layers that fail only end its turn."""
@@ -141,22 +156,23 @@ class Search:
 
     def _try_proposals(self, turn: Turn) -> bool:
         """Try the learner's proposals for as long as they get better. Tell if there were any."""
-        last, earlier, stalls, depth = self.best, list[Trial](), 0, _DEPTH
+        last, earlier, depth = self.best, list[Trial](), _DEPTH
         self._before = last.later
         proposals, answer = turn.learner(self._pilot(last)), None
         with suppress(StopIteration):
             while len(earlier) < _MOST_TRIALS:
+                began = meter.spent()
                 with meter.allowing(self._allowance(turn)):
                     proposal = proposals.send(answer)  # type: ignore[arg-type]
                 if not proposal.needs_trial:
                     self._amend(proposal.later)
                     return False
+                fitting = meter.spent() - began
                 draws = max(_next_draws(earlier), proposal.least_draws)
                 is_far_out = bool(last.window) and proposal.is_white
                 new = self._trials.run(proposal, last, draws, depth - is_far_out)
                 is_kept = self._decide(turn.name, proposal, new, earlier)
-                stalls = stalls + 1 if earlier and _has_stalled(new, earlier[-1]) else 0
-                if not self._is_worth_refining(new, is_kept, stalls, [*earlier, new]):
+                if not self._is_worth_refining([*earlier, new], fitting / 2, is_kept=is_kept):
                     return True
                 if new.is_cut and new.rhat >= MIXED and not proposal.is_white:
                     depth += 2
@@ -174,7 +190,10 @@ class Search:
         is_leading = (
             any(trial.walk is best.walk for trial in earlier) and best.later is not self._before
         )
-        is_kept = new.beats(best, is_refinement=is_leading or proposal.later is best.later)
+        overhead = 0.0 if self._settings.ess else (UNNOTICED + meter.spent()) / self._draws
+        is_kept = new.beats(
+            best, overhead, is_refinement=is_leading or proposal.later is best.later
+        )
         telling.tried(name, new, best, self._settings, is_kept=is_kept)
         if is_kept:
             if new.is_settled and (best.window or not best.is_settled):
@@ -189,16 +208,16 @@ class Search:
         )
         return is_kept
 
-    def _is_worth_refining(self, new: Trial, is_kept: bool, stalls: int, own: list[Trial]) -> bool:
-        """Tell whether a learner goes on, after its `own` trials of which `new` is the last."""
-        best = self.best
+    def _is_worth_refining(self, own: list[Trial], fitting: float, *, is_kept: bool) -> bool:
+        """Tell whether a learner goes on after its `own` trials, if a refit takes so long."""
+        best, new = self.best, own[-1]
         has_lost = not is_kept and best.is_settled and not best.window
-        if has_lost and (len(own) > 1 or new.price > _OUTDONE * best.price):
+        if has_lost and (len(own) > 1 or (best.rhat < MIXED and new.price > best.price)):
             return False
-        if stalls > (0 if new.rhat < MIXED else 1):
+        if _stalls(own) > (0 if new.rhat < MIXED else 1):
             return False
-        price = _next_draws(own) * new.walk.steps * new.step_price + self._target.load_price
-        return self._repays(price, floor=0)
+        trial = _next_draws(own) * new.walk.steps * new.step_price + self._target.load_price
+        return self._repays(fitting + trial, floor=0)
 
     def _amend(self, later: Stack) -> None:
         """Layers that were not fitted to the draws need no trial, if they lower their misfit."""
@@ -208,18 +227,18 @@ class Search:
 
     def _repays(self, seconds: float, floor: float = UNNOTICED) -> bool:
         """Tell whether the main run would save so much, if it got halfway in ratio to the ideal."""
-        best, settings = self.best, self._settings
+        best = self.best
         if not seconds:
-            return True
-        if seconds > self.budget.left_for_learning:
-            return False
-        if best.window:
             return True
         share = 1 - np.sqrt(NOISE * self.least_effort / best.effort)
         if best.rhat >= MIXED or best.has_diverged:  # the run may fail, and need a repeat
             share = max(share, 0) + 1
-        wanted = settings.ess or _USUAL_MIXING * settings.chains * settings.transitions
-        return bool(seconds < share * (wanted * best.price + floor))
+        is_worth = best.window or seconds < share * (_CHANCE * self._main_seconds + floor)
+        return bool(is_worth) and self._affords(seconds)
+
+    @property
+    def _main_seconds(self) -> float:
+        return (self._settings.ess or _USUAL_MIXING * self._draws) * self.best.price
 
     def _usual_price(self, turn: Turn) -> float:
         return turn.seconds + turn.gradients * cost.gradient_seconds(self._target)
@@ -246,6 +265,7 @@ class Search:
 
     def _result(self) -> Presampled:
         """Return the best trial, with enough samples for the autoencoder that was asked for."""
+        self._affords(self._main_seconds)  # so that the ladder knows its budget
         best, target, settings = self.best, self._target, self._settings
         wanted = settings.latent or target.parameters // 10 * settings.approximate
         if (lacking := 3 * min(wanted, target.dimension) - len(best.samples)) > 0:
@@ -265,6 +285,11 @@ def _next_draws(earlier: Sequence[Trial]) -> int:
     return _DRAWS[min(count, len(_DRAWS) - 1)]
 
 
-def _has_stalled(new: Trial, before: Trial) -> bool:
-    is_meeting = before.rhat >= MIXED and new.rhat < 0.9 * before.rhat
-    return not is_meeting and new.misfit > FLAT * before.misfit
+def _stalls(trials: Sequence[Trial]) -> int:
+    """Count the latest trials that brought neither the chains nearer nor the misfit lower."""
+    *earlier, new = trials
+    if not earlier:
+        return 0
+    rhat, misfit = min(one.rhat for one in earlier), min(one.misfit for one in earlier)
+    has_gained = (rhat >= MIXED and new.rhat < 0.9 * rhat) or new.misfit < FLAT * misfit
+    return 0 if has_gained else 1 + _stalls(earlier)

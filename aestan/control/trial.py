@@ -13,10 +13,11 @@ from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.control.home import Window, by_time
 from aestan.diagnostics.convergence import plain_rhat, slowness
-from aestan.engines.base import DIVERGING, LP, Chains
+from aestan.engines.base import DIVERGING, LP, Chains, Model
 from aestan.layers.stack import Stack
 from aestan.learning.coordinates import (
     best_coordinates,
+    normal_gain,
     safe_step,
     stack_and_scale,
     unit_coordinates,
@@ -25,7 +26,7 @@ from aestan.learning.limits import BEST_SLOWNESS, NOISE
 from aestan.learning.pilot import Proposal
 from aestan.sampling import cost
 from aestan.sampling.target import Target
-from aestan.sampling.walk import Walk
+from aestan.sampling.walk import Walk, step_seconds
 
 # R-hat in a trial: the chains have mixed, are of use, are on their way, or hardly move.
 MIXED, SETTLED, APART, STUCK = 1.3, 1.5, 2.0, 8.0
@@ -50,21 +51,29 @@ class Trial:
     has_diverged: bool = False
     window: Window | None = None  # if the run is the home chains' own
 
-    def beats(self, rival: "Trial", *, is_refinement: bool) -> bool:
-        """The cheaper effective draw wins.
+    def beats(self, rival: "Trial", overhead: float, *, is_refinement: bool) -> bool:
+        """The cheaper effective draw wins, where each draw bears so many seconds of `overhead`.
 
         So short a run is noisy, and blind to tails. New layers must therefore win clearly, while a
         refinement of the rival's own, which rests on more draws, must only not lose clearly.
         """
         if rival.window:  # the home chains remain as the last resort, so any progress is welcome
             return self.rhat < STUCK or not self.later
-        return self.price < rival.price * (_CLEAR_GAIN if is_refinement else 1 / _CLEAR_GAIN)
+        own, other = (one.price + overhead * one.slowness for one in (self, rival))
+        if is_refinement:
+            return own < _CLEAR_GAIN * other
+        return own < other and min(own / other, self.price / rival.price) < 1 / _CLEAR_GAIN
 
     @property
     def price(self) -> float:
         """The seconds for an effective draw. Chains that have not met hide how far they must go."""
         doubt = float(np.clip(self.rhat, MIXED, APART)) / MIXED
-        return self.effort * self.step_price * doubt**2
+        return (
+            self.effort
+            * self.step_price
+            * doubt**2
+            / normal_gain(self.misfit, self.coordinates.mean.size)
+        )
 
     @cached_property
     def effort(self) -> float:
@@ -89,7 +98,8 @@ class Trial:
     def behind(self, target: Target, later: Stack) -> "Trial":
         """Return the same run, as other layers see its draws."""
         coordinates = best_coordinates(target, self.samples.behind(later), later)
-        price = _step_price(target, coordinates, later)
+        price = self.step_price - _step_price(target, self.coordinates, self.later)
+        price = max(price + _step_price(target, coordinates, later), self.step_price)
         return replace(self, coordinates=coordinates, later=later, step_price=price)
 
     @cached_property
@@ -109,8 +119,9 @@ def of_window(target: Target, window: Window) -> Trial:
 def of_run(target: Target, samples: Presamples, draws: Array, walk: Walk, later: Stack) -> Trial:
     """Judge (chains, draws, u) of a main run, which follow these earlier samples."""
     samples = samples.followed_by(_with_gradients(target, draws))
-    unjudged = Trial(samples, walk, unit_coordinates(0), later, *_mixing(draws), 0, False)
-    return unjudged.behind(target, later)
+    coordinates = best_coordinates(target, samples.behind(later), later)
+    price = _step_price(target, coordinates, later)
+    return Trial(samples, walk, coordinates, later, *_mixing(draws), price, is_cut=False)
 
 
 @dataclass(frozen=True)
@@ -130,7 +141,8 @@ class Trials:
         stack = self.target.turned(stack, self.target.dimension)
         walk = self._first_walk(proposal, last, stack, scale)
         depth = min(depth, self.settings.max_depth)
-        blocks = self._blocks(stack, walk, draws, depth, may_be_brief=proposal.is_white)
+        model = self.target.load(stack, walk.points).model
+        blocks = self._blocks(model, walk, draws, depth, may_be_brief=proposal.is_white)
 
         points = stack.decode(np.hstack([block.points for block in blocks]))
         density = np.hstack([block.stats[..., LP, None] for block in blocks])
@@ -144,7 +156,7 @@ class Trials:
         return Trial(
             *(samples, replace(walk, points=points[:, -1]), coordinates, later),
             *_mixing(np.dstack([points, density])),
-            step_price=_step_price(self.target, coordinates, later),
+            step_price=step_seconds(model, self.target.dimension),
             is_cut=walk.is_cut_at(depth),
             has_diverged=bool(blocks[-1].stats[..., DIVERGING].any()),
         )
@@ -173,10 +185,10 @@ class Trials:
         return replace(walk, points=stack.encode(points), inv_metric=metric)
 
     def _blocks(
-        self, stack: Stack, walk: Walk, draws: int, depth: int, *, may_be_brief: bool
+        self, model: Model, walk: Walk, draws: int, depth: int, *, may_be_brief: bool
     ) -> list[Chains]:
         """Layers that should mix at once are better refitted than run on while chains are apart."""
-        model, delta = self.target.load(stack, walk.points).model, self.settings.adapt_delta
+        delta = self.settings.adapt_delta
         blocks = [walk.find_step_size(model, depth, delta)]
         blocks += [walk.tune(model, count, depth, delta) for count in _FIRST_DRAWS]
         so_far = np.hstack([block.points for block in blocks])

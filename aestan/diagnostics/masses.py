@@ -116,7 +116,7 @@ def looks_empty(draws: Array, visit: Array, evaluate: Evaluate) -> bool:
         density.mean() - np.log((gradients**2).mean(axis=0)).sum() / 2
         for density, gradients in map(evaluate, (visit, spots(draws, _CONFIRMING)))
     )
-    return bool(own < usual + _NO_MASS)
+    return not own >= usual + _NO_MASS  # NaN comes of a chain that cannot move
 
 
 def _weights(points: Array, move: Move, density: Density) -> Array:

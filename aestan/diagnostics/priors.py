@@ -1,4 +1,4 @@
-"""How the program declares each parameter and gives it a prior, as far as advice depends on it."""
+"""How the program declares each parameter and gives it a prior, as far as checks and advice ask."""
 
 import re
 
@@ -7,6 +7,7 @@ from aestan.stan.scanner import names_in
 from aestan.stan.syntax import Node, walk
 
 _DENSITY, _MASS = re.compile(r"_lu?pdf$"), re.compile(r"_lu?pmf$")
+_ORDINARY = ("normal", "std_normal", "student_t", "cauchy", "exponential")
 _LOCATION_AND_SCALE = re.compile(
     r"(multi_)?(normal|student_t)(_cholesky)?|cauchy|double_exponential|logistic"
 )
@@ -33,6 +34,14 @@ class Priors:
 
     def is_scale(self, name: str) -> bool:
         return name in self._types and "lower" in self._types[name].bounds
+
+    def has_ordinary_prior(self, name: str) -> bool:
+        """Tell whether it is a scale whose prior is proper, and has a finite density at zero."""
+        node = self._statements.get(name)
+        if not (node and self.is_scale(name) and self._names(*node.children[:1]) == {name}):
+            return False
+        is_plain = "(" not in self._program.quote(node.children[0])
+        return is_plain and _DENSITY.sub("", node.text) in _ORDINARY
 
     def scaled_by(self, name: str) -> set[str]:
         """The parameters that multiply it, if it holds the raw values of a non-centred prior."""

@@ -2,12 +2,10 @@
 
 from aestan.layers.stack import Stack
 from aestan.learning import limits
-from aestan.learning.coordinates import best_coordinates
+from aestan.learning.coordinates import best_coordinates, normal_gain
 from aestan.learning.pilot import Pilot, Proposal, Proposals
 from aestan.learning.plain import plain_steps
 from aestan.sampling import cost
-
-_NORMAL_GAIN = 3.0  # that no trial shows: a normal allows split HMC, and its draws are antithetic
 
 
 def axes(pilot: Pilot) -> Proposals:
@@ -25,8 +23,6 @@ def plain(pilot: Pilot) -> Proposals:
     linear = best_coordinates(target, samples, Stack()).whole()
     steps = plain_steps(seen := samples.behind(linear), Stack())
     price = limits.BEST_SLOWNESS * steps * cost.step_seconds(target, linear)
-    standing = samples.behind(pilot.linear + pilot.later).latest(0.5)
-    if standing.misfits().mean() < limits.GAUSSIAN < seen.misfits().mean():
-        price *= _NORMAL_GAIN
+    price /= normal_gain(seen.misfits().sum(), target.dimension)
     while price * limits.NOISE**2 < pilot.price:
         yield Proposal(Stack())

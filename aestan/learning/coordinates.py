@@ -14,6 +14,7 @@ from aestan.sampling import cost
 from aestan.sampling.target import Target
 
 _MOST_PAID_AXES = 200
+_NORMAL_GAIN = 3.0
 _SMALLEST_STRETCH, _WIDTH_NOISE = np.log(1.1), 1.15
 
 
@@ -51,6 +52,12 @@ def stack_and_scale(coordinates: Coordinates, later: Stack) -> tuple[Stack, Arra
     if coordinates.rank or later:
         return coordinates.whole() + later, None
     return Stack(), coordinates.scale
+
+
+def normal_gain(misfit: float, size: int) -> float:
+    """Return what no trial shows: a normal allows split HMC, and its draws are antithetic."""
+    distance = np.nan_to_num(misfit / (limits.GAUSSIAN * size), nan=1e9, posinf=1e9)
+    return float(1 + (_NORMAL_GAIN - 1) / (1 + min(distance, 1e9) ** 2))
 
 
 def safe_step(seen: Presamples) -> float:

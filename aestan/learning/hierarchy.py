@@ -30,6 +30,7 @@ class Variable:
     span: slice  # in u
     is_constrained: bool
     is_interval: bool
+    name: str = ""
 
     @property
     def size(self) -> int:
@@ -48,6 +49,7 @@ def variables(target: Target) -> list[Variable]:
             slice(end - size, end),
             found.type.base not in _FREE or bool(found.type.bounds.keys() & {"lower", "upper"}),
             found.type.bounds.keys() >= {"lower", "upper"},
+            found.name,
         )
         for found, size, end in zip(declared, sizes, accumulate(sizes), strict=False)
         if size

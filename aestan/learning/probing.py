@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from aestan.common import meter
 from aestan.common.arrays import Array
 from aestan.diagnostics.densities import Evaluate, Evaluation
 from aestan.layers.stack import Stack
@@ -12,6 +13,7 @@ from aestan.layers.stack import Stack
 Measured = tuple[Array, Array, Array]  # at each place: precision, slopes by shared values, gradient
 
 DIFFERENCE = 1e-4  # in SDs
+_PER_LAYER = 7e-4  # seconds in NumPy, for a batch of any size
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ def behind(evaluate: Evaluate, stack: Stack) -> Evaluate:
     """The density as the layers before this stack see it."""
 
     def seen(points: Array) -> Evaluation:
+        meter.add(_PER_LAYER * len(stack.layers) + stack.price() * len(points))
         path = stack.path(points)
         density, gradients = evaluate(path.end)
         return density + path.log_factor, path.pull(gradients)

@@ -18,15 +18,15 @@ def trained(pilot: Pilot) -> Proposals:
     """Train and draw in turn, since better draws teach more."""
     size, earlier = pilot.target.dimension, pilot.linear + pilot.later
     shared = earlier.leaders(hierarchy(pilot.target).shared)
-    if pilot.settings.autoencoder == "pca" or not 0 < len(shared) < size:
+    if pilot.settings.autoencoder == "pca" or not pilot.has_mixed or not 0 < len(shared) < size:
         return
     if size > limits.MOST_TRAINED and not _is_within_reach(pilot.samples.behind(earlier), shared):
         return
     import_in_background()
     if (lacking := limits.TRAINED_ON - len(pilot.samples)) > 0:
         pilot = yield Proposal(pilot.later, least_draws=lacking)
-    meter.charge(cost.KERAS_SECONDS)
-    while True:
+    meter.charge(cost.KERAS_SECONDS * pilot.has_mixed)
+    while pilot.has_mixed:
         meter.charge(cost.FLOW_SECONDS)
         layers = flow(pilot.samples.behind(earlier), shared, pilot.settings.seed)
         pilot = yield Proposal(layers + earlier, is_white=True, least_draws=limits.TRAINED_ON // 2)

@@ -31,7 +31,7 @@ _MORE_FOLLOWED = 4  # stays, beyond one for each chain
 _SAME_PLACE = 4.0  # SDs
 _LEGS, _FEWEST_WEIGHED, _RESTED = (6, 10, 20, 20), 10, 100  # draws
 _WARMUPS, _NEARER = 4, 0.6
-_DEPTH, _WARMUP_DEPTH, _STREAM = 7, 9, 8000
+_DEPTH, _WARMUP_DEPTH, _STREAM = 5, 9, 8000
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,8 @@ class Evidence:
         # The layers may not suit this place, so the chain goes on in u, with scales of its own.
         for window in burn_in(self.target, visit[-1:], self.settings):
             yield window.draws[0]
+            if window.has_arrived:
+                break
         # A slow ridge looks like rest. It may be straight in the learned coordinates.
         yield from self._legs(window.walk.points[0])
         model, walk = self.target.base.model, window.walk

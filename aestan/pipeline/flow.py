@@ -29,11 +29,12 @@ def through_stages(job: Job, record: Record) -> Record:
         checked, run = stages.attempt(job, target, record, ladder)
         if not ladder:
             return checked
+        ladder = ladder.after(run)
         best = ladder.better(record.state.set_aside, run)
         runs = [run, best] if best.verdict.failures else [best]
         with job.progress.stage("pre-sample"):
             plan, rungs = target.quickly(partial(_next_plan, ladder, runs))
-        record = record.at(stays=(*checked.state.stays, *stays), rungs=rungs)
+        record = record.at(stays=(*checked.state.stays, *stays), rungs=rungs, presampled=ladder.pre)
         if plan:
             job.progress.tell(f"Sampling starts again: {plan.reason}.")
             record = _with_plan(record, plan).at(set_aside=best)

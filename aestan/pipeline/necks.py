@@ -12,6 +12,7 @@ from aestan.common.arrays import Array
 from aestan.control.budget import for_a_check
 from aestan.diagnostics import tails
 from aestan.diagnostics.modes import spots
+from aestan.diagnostics.priors import Priors
 from aestan.learning import limits
 from aestan.learning.hierarchy import hierarchy, variables
 from aestan.sampling.target import Target
@@ -46,4 +47,8 @@ def _loose_scales(target: Target, draws: Array) -> Array:
     own = draws[:, parts.possible_gauges] - draws[:, parts.possible_gauges].mean(axis=0)
     is_skewed = np.abs((own**3).mean(axis=0)) > _SKEWED * own.std(axis=0) ** 3
     is_scale = is_skewed | np.isin(parts.possible_gauges, parts.bounded)
+    priors = Priors(target.problem.program)
+    for variable in variables(target):
+        if priors.has_ordinary_prior(variable.name):  # which makes no plateau
+            is_scale &= ~np.isin(parts.possible_gauges, variable.indices)
     return parts.possible_gauges[is_scale & (own.std(axis=0) > limits.WIDE)]

@@ -10,8 +10,8 @@ from aestan.layers.stack import Stack
 from aestan.sampling.target import Target
 from aestan.sampling.walk import PER_PARAMETER, PER_STEP
 
-KERAS_SECONDS = 4.0  # import and tracing; a flow takes twice as long to trace
-FLOW_SECONDS = 3.0  # to train one
+KERAS_SECONDS = 2.5  # import and tracing
+FLOW_SECONDS = 1.5  # to train one
 
 
 def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.0) -> float:

@@ -26,6 +26,11 @@ class Sampler(Protocol):
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains: ...
 
 
+def step_seconds(sampler: Sampler, size: int) -> float:
+    """Return the price of one leapfrog step, in a program with so many parameters."""
+    return sampler.price + PER_STEP + PER_PARAMETER * size
+
+
 def step_factor(acceptance: float, aim: float) -> float:
     """For a Gaussian the acceptance is 2Φ(−c·step²), which gives the next step size directly."""
     quantile, seen = NormalDist().inv_cdf, min(max(acceptance, 0.01), 0.9995)
@@ -109,7 +114,7 @@ class Walk:
         )
         self.points, self.stream = chains.points[:, -1], self.stream + len(self.points)
         self.steps = float(chains.stats[:, -50:, STEPS].mean())
-        step = sampler.price + PER_STEP + PER_PARAMETER * self.points.shape[1]
+        step = step_seconds(sampler, self.points.shape[1])
         meter.add(PER_RUN + step * float(chains.stats[..., STEPS].sum()))
         return chains
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from aestan.common import meter
 from aestan.common.arrays import Array, generator
 from aestan.diagnostics.densities import Evaluation
 from aestan.learning import limits
@@ -19,6 +20,7 @@ from aestan.learning.general.structure import Structure
 _HESSIANS, _STEPS = 12, (8, 25)  # the fewest and the most that one Hessian is given
 _NOTHING_LEFT = 1e-3  # of Newton's decrement
 _PAIRS, _NARROWINGS = 2, 8
+_PER_LEVEL, _PER_ENTRY = 5e-4, 2e-7  # seconds to factor a Hessian, and to climb with it
 _AT_ONCE = 3_000_000  # numbers, over the points of one batch
 
 
@@ -99,6 +101,7 @@ def _batch(structure: Structure, points: Array, known: Conditionals | None) -> C
             break
         own = points[going]
         scales, entries = hessians.at(own, hessians.evaluate(own)[1])
+        meter.add(_PER_LEVEL * len(hessians.ordering.ends) + _PER_ENTRY * entries.size)
         found = factors(hessians.ordering, entries)
         smoothed, at = _smoothed(structure, found, scales, own)
         climb = _climbed(smoothed, found, scales, own, at)
