@@ -65,9 +65,10 @@ AFTER_BURN_IN: tuple[Turn, ...] = (
 _EARLY_WINDOWS, _MORE_WINDOWS = 4, 2
 _DRAWS, _DEPTH = (160, 280, 440, 600), 6  # of a learner's trials, over all chains
 _MOST_TRIALS = 8
-_PER_HOME_SECOND = 4  # that a learner may spend on a proposal, beyond twice its usual price
+_PATIENCE, _PER_HOME_SECOND = 6, 4  # a proposal may take so many usual prices and home chains' work
+_ALGEBRA = 1e-7  # seconds that a learner spends on each value of a gradient
 _CHANCE = 0.5  # that a learner gains anything
-_USUAL_MIXING = 0.25  # effective draws per draw, in a main run that is good enough
+_ENOUGH_ESS = 400  # for a run to pass with no warning
 
 
 class Search:
@@ -79,7 +80,7 @@ class Search:
         self.best = self._home = start
         self._budget, self._windows = budget, iter(list[Window]())
         self._exact, self._done, self.winners = Stack(), set[Turn](), set[str]()
-        self._draws = self._settings.chains * self._settings.transitions
+        self._is_early = bool(start.window)
         self._before = start.later  # the layers that stood when the turn began
         self._deadline = meter.halfway()
         self._note_if_cut = meter.HURRIED if budget else meter.LEARNING_CUT
@@ -95,8 +96,9 @@ class Search:
     def run(self, first: Sequence[Turn] = ()) -> Presampled:
         """Give every learner its turn. Those that come `first` do so in both halves."""
         for turn in (*first, *DURING_BURN_IN):
-            if not self._has_arrived or self._usual_price(turn) < 2 * UNNOTICED:
+            if not self._has_arrived or self._usual_price(turn) < 3 * UNNOTICED:
                 self._give(turn)
+        self._is_early = False
         if self.best.rhat >= APART and not self._exact and self._home.window:
             self.best = self._home
         while self.best.window and not self._has_arrived and self._burn_in(1):
@@ -190,7 +192,11 @@ class Search:
         is_leading = (
             any(trial.walk is best.walk for trial in earlier) and best.later is not self._before
         )
-        overhead = 0.0 if self._settings.ess else (UNNOTICED + meter.spent()) / self._draws
+        overhead = (
+            0.0
+            if self._settings.ess
+            else (UNNOTICED + meter.spent()) / (self._settings.chains * self._settings.transitions)
+        )
         is_kept = new.beats(
             best, overhead, is_refinement=is_leading or proposal.later is best.later
         )
@@ -238,15 +244,20 @@ class Search:
 
     @property
     def _main_seconds(self) -> float:
-        return (self._settings.ess or _USUAL_MIXING * self._draws) * self.best.price
+        settings = self._settings
+        draws = settings.chains * settings.expected_transitions
+        return self.best.run_seconds(draws, settings.ess or _ENOUGH_ESS)
 
     def _usual_price(self, turn: Turn) -> float:
-        return turn.seconds + turn.gradients * cost.gradient_seconds(self._target)
+        return turn.seconds + turn.gradients * (
+            cost.gradient_seconds(self._target) + _ALGEBRA * self._target.dimension
+        )
 
     def _allowance(self, turn: Turn) -> float:
         """A learner that gets nowhere must leave the home chains their share of the work."""
         home = self._home.window.seconds if self._home.window else np.inf
-        own = UNNOTICED + 2 * self._usual_price(turn) + _PER_HOME_SECOND * home
+        own = UNNOTICED + _PATIENCE * self._usual_price(turn) + _PER_HOME_SECOND * home
+        self._affords(own)
         return min(own, max(self.budget.left_for_learning, UNNOTICED / 4))
 
     def _pilot(self, trial: Trial) -> Pilot:
@@ -259,6 +270,7 @@ class Search:
             later=trial.later,
             exact=self._exact,
             price=self.best.price,
+            is_early=self._is_early,
             is_burn_in=bool(window),
             has_mixed=trial.is_settled and not window,
         )

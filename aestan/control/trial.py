@@ -75,13 +75,22 @@ class Trial:
             / normal_gain(self.misfit, self.coordinates.mean.size)
         )
 
+    def run_seconds(self, draws: int, ess: int) -> float:
+        """Predict a main run of so many draws, or of more if they would lack this ESS."""
+        shortening = 1 if self.later.is_linear else self._shortening
+        return max(draws / self.slowness, ess) * self.price * shortening / self._shortening
+
     @cached_property
     def effort(self) -> float:
         """The gradients for an effective draw, with steps that are short enough not to diverge."""
         steps = self.walk.steps * self.slowness
         if self.is_cut:  # the chains diffused where longer trajectories would have glided
             steps /= np.sqrt(max(self.slowness / BEST_SLOWNESS, 1))
-        return steps * max(1, float(np.median(self.walk.step_size)) / self._fit[1])
+        return steps * self._shortening
+
+    @property
+    def _shortening(self) -> float:
+        return max(1, float(np.median(self.walk.step_size)) / self._fit[1])
 
     @property
     def misfit(self) -> float:

@@ -33,6 +33,8 @@ TOUCHING = 0.1  # of a group's curvature, which its neighbours may add
 MOST_SHARED = 48  # values in t: the points to fit at grow with their count
 MOST_COLOURS = 250  # gradients per Hessian
 MOST_LINKS = 400_000  # of a factor: each is kept for every point that is fitted
+DEAR_FACTOR, CHEAP_FACTOR = 3, 1e-4  # its links' price: times the gradient's, and in seconds
+FEWEST_STEPS = 6  # per draw, with split HMC
 LEAST_LEVEL = 300  # entries of a dense core that a level must save, to repay its own operations
 
 # Which values are shared

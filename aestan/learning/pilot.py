@@ -23,6 +23,7 @@ class Pilot:
     later: Stack  # the layers behind those
     exact: Stack  # the part of `later` that is read off the program, and so is never refitted
     price: float  # the seconds that an effective draw takes there
+    is_early: bool  # whether every learner will have another turn
     is_burn_in: bool  # whether the samples are the home chains', and perhaps not yet typical
     has_mixed: bool  # whether the chains agree with each other
 

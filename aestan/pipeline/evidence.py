@@ -60,13 +60,13 @@ class Evidence:
         for start in stays[suspects, 1]:
             visit, is_missed = start[None], False
             with suppress(ChainDied):
-                for visit in self._visits(start):
+                for visit, next_price in self._visits(start):
                     if self._has_joined(visit) or any(_is_within(visit, one) for one in light):
                         break
                     if is_missed := self._is_missed(visit):
                         break
                     # A chain that is still where there is no mass is no more than a new start.
-                    if meter.spent() > allowed and self._looks_empty(visit):
+                    if meter.spent() + next_price > allowed and self._looks_empty(visit):
                         break
                 else:
                     is_missed = not self._is_negligible(visit)
@@ -82,27 +82,32 @@ class Evidence:
         peak = regions.missed_region(self._z, self._evaluate)
         return None if peak is None else Finding(modes.MISSED_REGION, self.stack.decode(peak))
 
-    def _visits(self, start: Array) -> Iterator[Array]:
-        """One chain's ever dearer runs, each as (draws, u). In the last it is at rest."""
+    def _visits(self, start: Array) -> Iterator[tuple[Array, float]]:
+        """Yield one chain's runs as (draws, u), each with the price of the next if that is dear.
+
+        In the last run the chain is at rest.
+        """
         visit = start[None]
         for visit in self._legs(start):
-            yield visit
+            yield visit, 0
         # The layers may not suit this place, so the chain goes on in u, with scales of its own.
         for window in burn_in(self.target, visit[-1:], self.settings):
-            yield window.draws[0]
+            yield window.draws[0], window.seconds
             if window.has_arrived:
                 break
         # A slow ridge looks like rest. It may be straight in the learned coordinates.
-        yield from self._legs(window.walk.points[0])
-        model, walk = self.target.base.model, window.walk
+        yield from ((visit, 0) for visit in self._legs(window.walk.points[0]))
+        model, walk, visit = self.target.base.model, window.walk, window.draws[0]
         depth = min(_WARMUP_DEPTH, self.settings.max_depth)
-        # Stan's own warm-up is dear, so it goes on only while it gets nearer.
+        price = METRIC_WARMUP * 2**depth * model.price / 2
+        yield visit, price
+        # Stan's own warm-up goes on only while it gets nearer.
         for _ in range(_WARMUPS):
             before = self._distance(walk.points)
-            yield walk.warm_up(model, METRIC_WARMUP, depth, 0.8).points[0, -_FEWEST_WEIGHED:]
+            yield walk.warm_up(model, METRIC_WARMUP, depth, 0.8).points[0, -_FEWEST_WEIGHED:], price
             if self._distance(walk.points) > _NEARER * before:
                 break
-        yield walk.draw(model, _RESTED, depth).points[0]
+        yield walk.draw(model, _RESTED, depth).points[0], 0
 
     def _legs(self, start: Array) -> Iterator[Array]:
         """Short runs in z, where the way back to the draws is straightest."""

@@ -35,12 +35,13 @@ def located(
     starts: Array,
     spread: Array,
     rng: np.random.Generator,
+    most_links: float = np.inf,
 ) -> Located | None:
     """`starts` are in u, and `spread` is behind `outer`. That gains a shear if effects collapse."""
-    found = _behind(target, outer, own, outer.encode(starts), spread, rng)
+    found = _behind(target, outer, own, outer.encode(starts), spread, rng, most_links)
     if found and (sheared := shear(found.structure, found.peak.at, found.conditionals)):
         starts = sheared.encode(found.peak.at.points)
-        return _behind(target, sheared + outer, own, starts, spread, rng) or found
+        return _behind(target, sheared + outer, own, starts, spread, rng, most_links) or found
     return found
 
 
@@ -51,11 +52,14 @@ def _behind(
     starts: Array,
     spread: Array,
     rng: np.random.Generator,
+    most_links: float,
 ) -> Located | None:
     """Probed anew beside the peak, since far from it a link can vanish or a scale lie idle."""
     evaluate = behind(target.probe, outer)
     point = starts[np.nan_to_num(evaluate(starts)[0], nan=-np.inf).argmax()]
     structure, result = find_structure(evaluate, point, spread, own, np.zeros(0, int)), None
+    if structure and len(structure.hessians.ordering.all_links[0]) > most_links:
+        return None
     for _ in range(limits.PEAKS):
         if not (structure and (climbed := _climbed(structure, starts))):
             break

@@ -4,6 +4,7 @@ import numpy as np
 
 from aestan.autoencoder.misfit import balanced_scale
 from aestan.common.arrays import Array, generator
+from aestan.layers.sparse import PER_LINK
 from aestan.layers.stack import Stack
 from aestan.learning import limits
 from aestan.learning.general.fitting import Fitter
@@ -21,8 +22,21 @@ from aestan.sampling import cost
 def proposals(pilot: Pilot, variables: list[Variable]) -> Proposals:
     rng = generator(pilot.settings.seed, "general")
     outer, spread = outer_layers(pilot, variables, pilot.ends[0])
-    if found := located(pilot.target, outer, variables, pilot.ends, spread, rng):
+    if found := located(
+        pilot.target, outer, variables, pilot.ends, spread, rng, _most_links(pilot)
+    ):
         yield from fitted(pilot, found, rng)
+
+
+def _most_links(pilot: Pilot) -> float:
+    """A factor that makes every gradient much dearer must wait until a fixed basis has been tried,
+    and must then be able to win."""
+    if pilot.is_early:
+        return (
+            max(limits.DEAR_FACTOR * cost.gradient_seconds(pilot.target), limits.CHEAP_FACTOR)
+            / PER_LINK
+        )
+    return pilot.price / limits.BEST_SLOWNESS / limits.FEWEST_STEPS / PER_LINK
 
 
 def fitted(
