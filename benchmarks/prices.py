@@ -8,27 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from aestan.common.arrays import generator
 from aestan.layers import Scale
 from aestan.layers.stack import Stack
 from aestan.sampling.target import Target
 from benchmarks.clock import cpu_seconds
 from benchmarks.scoreboard.cases import Case
-
-_TIMED_SECONDS = 0.1
-_SPREAD = 0.03  # stanli replays a recorded loop, so one repeated point can look 40 times cheaper
-
-
-def gradient_seconds(case: Case) -> float:
-    """Measure one gradient, at points that differ."""
-    rng, start = generator(0, "prices"), case.starts[0]
-    count, seconds = 1, 0.0
-    while seconds < _TIMED_SECONDS:
-        count *= 2
-        points, began = rng.normal(start, _SPREAD, (count, len(start))), cpu_seconds()
-        case.problem.model.log_density(points)
-        seconds = cpu_seconds() - began
-    return seconds / count
 
 
 def load_seconds(case: Case) -> float:
@@ -52,7 +36,7 @@ def main() -> None:
     print("| program | predicted µs | measured µs | ratio | load: predicted s | measured s |")
     print("|---|---|---|---|---|---|")
     for case in map(Case, parser.parse_args().folders):
-        model, gradient, load = case.problem.model, gradient_seconds(case), load_seconds(case)
+        model, gradient, load = case.problem.model, case.gradient_seconds(), load_seconds(case)
         gradients.append(model.price / gradient)
         loads.append(model.load_price / load)
         print(

@@ -15,10 +15,12 @@ from scipy.ndimage import gaussian_filter
 
 from aestan.common.arrays import Array
 from aestan.common.settings import Settings
+from aestan.control.home import burn_in
+from aestan.control.search import Search
+from aestan.control.trial import Trials
 from aestan.engines.base import Model
 from aestan.inputs.problem import initial_points, load_problem, read_program
 from aestan.learning.planning import plan_auto
-from aestan.learning.presample import presample
 from aestan.sampling.target import find_target
 from benchmarks import problems
 from benchmarks.timing import run_aestan
@@ -111,7 +113,8 @@ def fold_on_spectra(latent: int | None) -> str:
     problem = load_problem(read_program(problems.MODEL), data, settings, [])
     starts = initial_points(problem, None, 4, [])
     target = find_target(problem, starts.shape[1], latent)
-    pre = presample(target, target.reduction.encode(starts), settings, lambda _: None)
+    home = burn_in(target, target.reduction.encode(starts), settings)
+    pre = Search.from_home(Trials(target, settings, lambda _: None), home).run()
     plan = plan_auto(target, pre, settings)
     z = plan.stack.encode(pre.ends)
     original = microseconds(problem.model, target.reduction.decode(pre.ends[0]))

@@ -100,12 +100,18 @@ def run_nutpie(
 
 
 def timed_python(
-    *arguments: object, allowed: tuple[int, ...] = (0,), limit: float = 1e6
+    *arguments: object,
+    allowed: tuple[int, ...] = (0,),
+    limit: float = 1e6,
+    folder: Path | None = None,
 ) -> tuple[float, float, float]:
     """Wall seconds, peak megabytes and CPU seconds of a Python command."""
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(
-        [sys.executable, "-c", _STOPWATCH, str(limit), *command], capture_output=True, text=True
+        [sys.executable, "-c", _STOPWATCH, str(limit), *command],
+        capture_output=True,
+        text=True,
+        cwd=folder,
     )
     if "TimeoutExpired" in done.stderr:
         raise TimeoutError

@@ -1,14 +1,18 @@
 """The scoreboard's stored runs, on a model with a known answer."""
 
+from dataclasses import replace
+
 import pytest
 from scipy.stats import norm
 from support import chains
 
 import aestan
-from benchmarks.scoreboard.__main__ import score
+from aestan.diagnostics.check import Verdict
+from benchmarks.scoreboard.__main__ import LOST, score
 from benchmarks.scoreboard.cases import Case
 from benchmarks.scoreboard.nutpie_runs import Chain, NutpieRuns
 from benchmarks.scoreboard.references import SHARES, reference
+from benchmarks.scoreboard.runs import Run, fitted
 
 MODEL = "data { real m; } parameters { vector[3] x; } model { x ~ normal(m, 2); }"
 
@@ -24,11 +28,15 @@ def test_a_reference_is_stored_once_and_tells_a_wrong_posterior(write, folder):
 
     x = chains(aestan.fit(MODEL, {"m": 5}, seed=1), "x")
     assert plain.worst_z({"x": x}) < 4.5 < plain.worst_z({"x": x + 0.6})
-    whole, stopped = (score(Case(folder), plain, 1, 600, aim) for aim in (None, 400))
-    assert min(whole.ratio, stopped.ratio) > 0
-    gradients = [int(one.cells[6].replace(",", "")) for one in (whole, stopped)]
-    assert 800 < gradients[1] < gradients[0] / 2
-    assert whole.in_gradients > 0
+    whole, stopped = (fitted(Case(folder), 1, 600, words) for words in ((), ("--ess", 400)))
+    assert whole.passes
+    assert 800 < stopped.gradients < whole.gradients / 2
+    assert score(whole, plain, 3 * whole.seconds).wait == pytest.approx(3)
+
+    failed = replace(whole, record=replace(whole.record, verdict=Verdict(failures=["stuck"])))
+    for lost in (failed, fitted(Case(folder), 1, 1e-3), Run(None, 0.1)):
+        assert score(lost, plain, 1e3).wait == LOST
+    assert score(failed, replace(plain, passes=False), 3 * failed.seconds).wait == pytest.approx(3)
 
     write('{"m": 6}', "data.json")
     with pytest.raises(SystemExit, match="another program or data"):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aestan.common.arrays import Array
+from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
 from aestan.engines.base import STEPS, Nuts
 from aestan.engines.payload import fingerprint
@@ -17,7 +17,8 @@ from aestan.inputs.problem import Problem, initial_points, load_problem, read_pr
 from benchmarks.clock import cpu_seconds
 from benchmarks.timing import CHAINS, REFERENCE_SEED
 
-_TIMED_SECONDS, _TIMED_DRAWS = 0.3, 40
+_TIMED_SECONDS = 0.2
+_SPREAD = 0.03  # stanli replays a recorded loop, so one repeated point can look 40 times cheaper
 
 
 @dataclass(frozen=True)
@@ -61,21 +62,16 @@ class Case:
             )
         return stored
 
-    def gradient_seconds(self, point: Array) -> float:
-        """CPU seconds per gradient, without the engine's fast mode."""
+    def gradient_seconds(self) -> float:
+        """CPU seconds per gradient, at points that differ, and without the engine's fast mode."""
+        rng, start = generator(0, "prices"), self.starts[0]
         count, seconds = 1, 0.0
         while seconds < _TIMED_SECONDS:
-            began, count = cpu_seconds(), 2 * count
-            self.problem.model.log_density(np.tile(point, (count, 1)))
+            count *= 2
+            points, began = rng.normal(start, _SPREAD, (count, len(start))), cpu_seconds()
+            self.problem.model.log_density(points)
             seconds = cpu_seconds() - began
         return seconds / count
-
-    def output_seconds(self, point: Array) -> float:
-        """CPU seconds to write one draw, with its generated quantities."""
-        self.problem.model.outputs(point[None], 0)
-        began = cpu_seconds()
-        self.problem.model.outputs(np.tile(point, (_TIMED_DRAWS, 1)), 0)
-        return (cpu_seconds() - began) / _TIMED_DRAWS
 
     def step_seconds(self, point: Array) -> float:
         """CPU seconds per leapfrog step, from whole trees of tiny steps."""

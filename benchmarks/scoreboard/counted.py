@@ -1,15 +1,38 @@
 """The `aestan` command, which at its end writes to a file how many gradients it took in all.
 
-python -m benchmarks.scoreboard.counted FILE fit ...
+python -m benchmarks.scoreboard.counted FILE MECHANISM fit ...
+
+The mechanism is switched off. An empty word names none.
 """
 
 import atexit
+import math
 import os
 import sys
 from pathlib import Path
 from typing import Any
 
 from aestan.cli.main import main
+
+MECHANISMS = (
+    *("shrinkage", "effects", "general", "basis", "spectrum", "axes", "warps", "trained", "plain"),
+    *("slices", "rows", "split"),
+)
+
+
+def switch_off(mechanism: str) -> None:
+    from aestan.control import search
+    from aestan.learning import planning
+    from aestan.sampling import splitting
+
+    for name in ("DURING_BURN_IN", "AFTER_BURN_IN"):
+        setattr(search, name, tuple(one for one in getattr(search, name) if one.name != mechanism))
+    if mechanism == "slices":
+        planning._WORTHWHILE = math.inf
+    elif mechanism == "rows":
+        planning.live_rows = lambda *_: None  # type: ignore[assignment,attr-defined]
+    elif mechanism == "split":
+        splitting.LEAST_GAIN = math.inf
 
 
 def count_into(path: Path) -> None:
@@ -35,4 +58,5 @@ def count_into(path: Path) -> None:
 
 if __name__ == "__main__":
     count_into(Path(sys.argv.pop(1)))
+    switch_off(sys.argv.pop(1))
     main()

@@ -61,7 +61,7 @@ def nutpie_runs(case: Case, folder: Path, limit: float) -> NutpieRuns:
         chains = {name: Chain(**chain) for name, chain in stored["chains"].items()}
         return replace(NutpieRuns(**stored), chains=chains)
     chains = {name: _chain(case, low, limit / CHAINS) for name, low in _IS_LOW_RANK.items()}
-    found = NutpieRuns(case.fingerprint, limit, case.gradient_seconds(case.starts[0]), chains)
+    found = NutpieRuns(case.fingerprint, limit, case.gradient_seconds(), chains)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(asdict(found)) + "\n")
     return found
