@@ -6,8 +6,8 @@ import shifting
 from hypothesis import settings
 
 from aestan.common.errors import InputError
+from aestan.control import search
 from aestan.engines.cmdstan_build import find_installation
-from aestan.learning import presample
 
 shifting.install()
 settings.register_profile("seeded", derandomize=not shifting.SHIFT, deadline=None, database=None)
@@ -44,8 +44,9 @@ def only_learners(monkeypatch):
     """For tests of one learner, which another would forestall."""
 
     def keep(*names):
-        chosen = tuple(one for one in presample.LEARNERS if one.__name__ in names)
-        monkeypatch.setattr(presample, "LEARNERS", chosen)
+        for name in ("DURING_BURN_IN", "AFTER_BURN_IN"):
+            chosen = tuple(one for one in getattr(search, name) if one.name in names)
+            monkeypatch.setattr(search, name, chosen)
 
     return keep
 

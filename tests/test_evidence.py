@@ -104,8 +104,8 @@ def test_a_mode_is_judged_by_its_mass_whatever_its_height(share, gap, width, tol
 
 
 @pytest.mark.parametrize(("width", "told"), [(1e-5, None), (1, modes.MISSED_MODE)])
-def test_where_gradients_are_dear_only_an_empty_place_is_left(width, told, monkeypatch):
-    monkeypatch.setattr("aestan.pipeline.evidence._CHEAP_SECONDS", 0)
+def test_once_its_allowance_is_spent_only_an_empty_place_is_left(width, told, monkeypatch):
+    monkeypatch.setattr("aestan.pipeline.evidence.for_a_check", lambda: -1)
     test_a_mode_as_high_as_the_draws_fails_them_only_if_it_is_wide_enough(width, told)
 
 
@@ -198,7 +198,9 @@ def test_a_thinned_fit_counts_all_its_transitions(monkeypatch):
 def test_a_stopped_run_resumes_to_the_unbroken_one(folder, monkeypatch, edge, method):
     """At the near edge every attempt diverges, so the fall-backs must still follow."""
     options, draw, blocks = {"method": method, "seed": 1}, Drawer._draw, []
-    monkeypatch.setattr("aestan.pipeline.stages.are_too_many", lambda *_: False)  # no early end
+    monkeypatch.setattr(
+        "aestan.control.ladder.Ladder.is_hopeless", lambda *_: False
+    )  # no early end
     whole = aestan.fit(EDGE % edge, **options)
 
     def stopping(*arguments):

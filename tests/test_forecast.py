@@ -7,8 +7,8 @@ import pytest
 
 import aestan
 from aestan.common.displays import Log
+from aestan.control import forecast
 from aestan.engines.embedded import EmbeddedModel
-from aestan.learning import forecast
 
 CORRELATED = "parameters { vector[2] x; } model { x[1] ~ std_normal(); x[2] ~ normal(x[1], %s); }"
 

@@ -17,7 +17,7 @@ from aestan.common import progress
 from aestan.common.displays import Log, Status, Terminal
 from aestan.common.progress import Progress
 from aestan.common.settings import Settings
-from aestan.learning import telling
+from aestan.control import telling
 
 GROUPS = """
 parameters { real<lower=0> tau; vector[12] u; }

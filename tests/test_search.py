@@ -1,7 +1,7 @@
-"""The search for coordinates: its rule and budget, Keras's layers, and the later fall-backs."""
+"""The search for coordinates: its meter, its comparison, and Keras's layers."""
 
 import logging
-from dataclasses import replace
+import math
 
 import numpy as np
 import pytest
@@ -9,18 +9,22 @@ from support import chains, loaded, matches, told
 
 import aestan
 from aestan.autoencoder.misfit import Presamples, diagonal
+from aestan.common import meter
 from aestan.common.settings import Settings
-from aestan.diagnostics.check import Verdict
+from aestan.control import search
+from aestan.control.home import burn_in
+from aestan.control.search import Search, Turn
+from aestan.control.trial import Trials
+from aestan.engines.base import STEPS
+from aestan.engines.embedded import EmbeddedModel
 from aestan.layers import Neural, Scale, Subspace, Warp
 from aestan.layers.stack import Stack
-from aestan.learning import limits, presample, trained
+from aestan.learning import limits, trained
+from aestan.learning.axes import axes, plain
+from aestan.learning.coordinates import safe_step
+from aestan.learning.pilot import Proposal
 from aestan.learning.plain import plain_steps
-from aestan.learning.probing import Exhausted
-from aestan.learning.rounds import safe_step
-from aestan.learning.search import Proposal, Search
-from aestan.pipeline.fallback import FALLBACKS, Outcome, next_plan
 from aestan.sampling import cost
-from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -39,97 +43,114 @@ def ridge(seed, count=1500):
     return Presamples(np.hstack([t, 4 * np.sin(1.5 * t) + sd * z]), np.hstack([by_t, -z / sd]))
 
 
-def searched(program, **settings):
-    problem, starts = loaded(program)
-    target = Target(problem, starts.shape[1])
-    return presample.presample(target, starts, Settings(1, **settings), lambda _: None)
+@pytest.fixture
+def searched(monkeypatch):
+    """A search with these learners or turns, during the burn-in and after it."""
+
+    def searched(program, early, late, **options):
+        for name, given in (("DURING_BURN_IN", early), ("AFTER_BURN_IN", late)):
+            turns = tuple(one if isinstance(one, Turn) else Turn(one) for one in given)
+            monkeypatch.setattr(search, name, turns)
+        problem, starts = loaded(program)
+        target, settings = Target(problem, starts.shape[1]), Settings(1, **options)
+        with meter.Meter(math.inf, []).running():
+            home = burn_in(target, starts, settings)
+            return Search.from_home(Trials(target, settings, lambda _: None), home).run()
+
+    return searched
 
 
-def test_a_new_learner_is_one_function_and_the_rule_drops_its_poor_layers(monkeypatch, caplog):
-    def warping(search):
-        yield Proposal(Stack((Warp(np.full(12, 2.0), np.full(12, 3.0)),)), 200, is_white=True)
+def test_a_new_learner_is_one_function_and_the_trial_drops_its_poor_layers(searched, caplog):
+    def warping(pilot):
+        yield Proposal(Stack((Warp(np.full(12, 2.0), np.full(12, 3.0)),)), is_white=True)
 
-    monkeypatch.setattr(presample, "LEARNERS", (presample.axes, warping))
     with caplog.at_level(logging.INFO, "aestan"):
-        assert not searched(NORMAL).probed
+        assert not searched(NORMAL, [], [axes, warping]).probed
     assert caplog.messages[0].startswith("Kept axes")
     assert caplog.messages[-1].startswith("Dropped warping [scale warp]")
 
 
-def test_a_learner_that_cannot_compute_its_layers_loses_only_its_turn(monkeypatch):
-    def singular(search):
-        yield Proposal(Stack((Scale(np.zeros(12), np.linalg.inv(np.zeros((12, 12)))[0]),)), 200)
+def test_a_learner_that_cannot_compute_its_layers_loses_only_its_turn(searched):
+    def singular(pilot):
+        yield Proposal(Stack((Scale(np.zeros(12), np.linalg.inv(np.zeros((12, 12)))[0]),)))
 
-    monkeypatch.setattr(presample, "LEARNERS", (singular, *presample.LEARNERS))
-    assert searched(NORMAL).settled
+    assert searched(NORMAL, [singular], [singular, axes]).settled
 
 
-@pytest.mark.parametrize("gives_up", [True, False])
-def test_a_learner_that_failed_far_from_the_centre_has_one_more_turn(monkeypatch, gives_up):
+def test_the_meter_stops_a_learner_that_would_never_end_and_it_has_one_more_turn(searched):
     turns = []
 
-    def poor(search):
-        turns.append(bool(search.best.window))
-        if gives_up:
-            raise Exhausted
-        stiff = Scale(np.zeros(12), np.logspace(-9, 0, 12))
-        yield Proposal(Stack((stiff,)), 80, is_white=True)
+    def endless(pilot):
+        turns.append(meter.spent())
+        while True:
+            pilot.target.probe(pilot.ends)
+        yield
 
-    monkeypatch.setattr(presample, "LEARNERS", (poor, presample.axes, poor, poor))
-    searched(NORMAL)
-    assert turns == [True, False]
+    pre = searched(NORMAL, [endless], [axes, endless, endless])
+    assert pre.settled
+    assert len(turns) == 2
+    assert 0.5 < turns[1] - turns[0] < 0.75 * pre.plain_seconds + 2
 
 
-def test_a_learner_that_had_nothing_to_say_is_asked_again_only_when_there_is_news(monkeypatch):
-    turns = []
+def test_a_learner_gets_no_more_trials_once_the_posterior_is_normal(searched):
+    pilots = []
 
-    def silent(search):
-        turns.append(bool(search.best.window))
+    def endless(pilot):
+        while True:
+            pilots.append((yield Proposal(Stack())))
+
+    assert searched(NORMAL, [], [endless]).settled
+    assert len(pilots) < 2
+
+
+@pytest.mark.parametrize(("draws", "is_asked"), [(1000, False), (10**6, True)])
+def test_a_dear_learner_waits_for_a_run_that_would_repay_it(searched, draws, is_asked):
+    asked = []
+
+    def dear(pilot):
+        asked.append(pilot)
         yield from ()
 
-    monkeypatch.setattr(presample, "LEARNERS", (silent, silent, presample.axes, silent, silent))
-    searched(NORMAL)
-    assert turns == [True, False]
+    searched(RIDGE, [], [axes, Turn(dear, seconds=20)], draws=draws)
+    assert bool(asked) == is_asked
 
 
-def test_a_learner_gets_no_more_rounds_once_the_posterior_is_normal(monkeypatch):
-    rounds = []
-
-    def endless(search):
-        for number in range(6):
-            rounds.append(number)
-            yield Proposal(Stack(), 400)
-
-    monkeypatch.setattr(presample, "LEARNERS", (presample.arrival, endless))
-    searched(NORMAL)
-    assert len(rounds) < 3
-
-
-def test_a_run_that_stops_at_an_ess_spends_no_more_on_learning_than_it_could_save(monkeypatch):
-    def asking(search):
-        search.best = replace(search.best, steps=2000.0, slowness=10.0)
-        whole_run = 400 * search.best.price
-        answers.append([search.repays(share * whole_run) for share in (0.5, 1.5)])
-        yield from ()
-
-    answers = []
-    monkeypatch.setattr(Search, "affords", lambda *_: True)
-    monkeypatch.setattr(presample, "LEARNERS", (presample.axes, asking))
-    searched(NORMAL, ess=400, draws=10_000)
-    searched(NORMAL)
-    assert answers == [[True, False], [True, True]]
-
-
-def test_plain_coordinates_take_over_from_layers_that_are_worse(monkeypatch):
-    def winding(search):
+def test_plain_coordinates_take_over_from_layers_that_are_worse(searched):
+    def winding(pilot):
         shift = np.outer(np.arange(12) > 0, [30.0, -30.0])
         layer = Neural(np.zeros(1, int), np.ones((2, 1)), np.array([-2.0, -4.0]), shift, 0 * shift)
-        yield Proposal(Stack((layer,)), 400)
+        yield Proposal(Stack((layer,)))
 
-    monkeypatch.setattr(presample, "LEARNERS", (presample.arrival, winding))
-    assert searched(NORMAL).probed
-    monkeypatch.setattr(presample, "LEARNERS", (presample.arrival, winding, presample.plain))
-    assert not searched(NORMAL).probed
+    assert searched(NORMAL, [], [winding]).probed
+    assert not searched(NORMAL, [], [winding, plain]).probed
+
+
+def test_the_meter_charges_every_gradient_of_a_fit(monkeypatch):
+    counts, sample, evaluate = [], EmbeddedModel.sample, EmbeddedModel.log_density
+
+    def counted_run(model, *arguments):
+        counts.append((run := sample(model, *arguments)).stats[..., STEPS].sum())
+        return run
+
+    def counted(model, points, **options):
+        counts.append(len(points))
+        return evaluate(model, points, **options)
+
+    monkeypatch.setattr(EmbeddedModel, "sample", counted_run)
+    monkeypatch.setattr(EmbeddedModel, "log_density", counted)
+    monkeypatch.setattr(EmbeddedModel, "price", 1.0)
+    spent = aestan.fit(NORMAL, seed=1)._record.state.spent
+    assert 0.8 * sum(counts) < spent < 1.01 * sum(counts)  # the last checks come after it is noted
+
+
+def test_the_home_chains_predict_plain_stans_gradients_to_a_factor_of_three(searched, monkeypatch):
+    monkeypatch.setattr(EmbeddedModel, "price", 1.0)
+    program = (
+        "parameters { vector[20] x; } model { x[1] ~ std_normal(); x[2:] ~ normal(x[:19], 1); }"
+    )
+    predicted = searched(program, [], [Turn(axes, seconds=1e9)]).plain_seconds
+    steps = aestan.fit(program, method="stan", seed=1)._record.stats["n_steps"]
+    assert 1 / 3 < predicted / (2 * steps.sum()) < 3
 
 
 @pytest.mark.parametrize("correlation", [0, 0.99])
@@ -203,7 +224,7 @@ model { s ~ lognormal(0, 1); tau ~ lognormal(2 * tanh(log(s)), 0.08); z ~ normal
 
 def test_a_whole_fit_keeps_the_layers_that_keras_trained(monkeypatch, only_learners):
     only_learners("general", "trained")
-    monkeypatch.setattr("aestan.learning.search.Search.repays", lambda *_: True)
+    monkeypatch.setattr("aestan.control.search.Search._repays", lambda *_, **__: True)
     fit = aestan.fit(CURVED, seed=1)
     assert fit._record.plan.stack.has(Neural)
     assert "trained by Keras" in told(fit)
@@ -211,48 +232,3 @@ def test_a_whole_fit_keeps_the_layers_that_keras_trained(monkeypatch, only_learn
     white = np.dstack([np.log(s), (np.log(tau) - 2 * np.tanh(np.log(s))) / 0.08, z[..., 0] / tau])
     assert matches(white, 0, 1)
     assert not matches(1.2 * white, 0, 1)
-
-
-@pytest.mark.parametrize(("share", "trains"), [(1e-3, False), (1e6, True)])
-def test_training_waits_for_a_budget(monkeypatch, only_learners, share, trains):
-    asked = []
-    only_learners("axes", "trained")
-    monkeypatch.setattr(limits, "SHARE", share)
-    monkeypatch.setattr(trained, "import_in_background", lambda: None)
-    monkeypatch.setattr(trained, "flow", lambda *_: asked.append(True) or Stack())
-    searched(RIDGE, draws=10**6)
-    assert bool(asked) == trains
-
-
-def test_a_few_divergences_behind_curved_layers_bring_shorter_steps_if_that_is_cheap(write):
-    target, few = Target(loaded(write(RIDGE))[0], 13), Verdict(1.0, "", 3e3, "", 3e3, "", 2)
-    pre = Presampled(ridge(1, 8), np.zeros((4, 13)), 0.1, 15, True, Stack(), 1.0)
-    curved = Stack((Warp(np.zeros(13), np.ones(13)),))
-
-    def after(stack, steps):
-        stats = {"n_steps": np.full((4, 1000), steps), "step_size": np.full((4, 1000), 0.2)}
-        run = Outcome(Plan("full", "", stack=stack), few, target, pre, Settings(1), stats, None)
-        return next_plan(FALLBACKS, run)
-
-    assert 0 < after(curved, 15).longest_step < 0.1
-    assert after(curved, 1000) is None
-    assert after(Stack(), 15) is None
-
-
-def test_later_fallbacks_are_taken_only_if_they_cost_little_against_plain_stan(write):
-    target = Target(loaded(write(RIDGE))[0], 13)
-    stats = {"n_steps": np.full((4, 1000), 15), "step_size": np.full((4, 1000), 0.1)}
-    pre = Presampled(ridge(1, 8), np.zeros((4, 13)), 0.1, 15, True, Stack(), 1e3)
-    plan = Plan("full", "", adapt_delta=0.95, is_relearned=True)
-    slow = Verdict(ess_bulk=70, ess_tail=150, failures=["slow"])
-    diverging = replace(slow, divergences=50, diverged_often=True)
-
-    def after(verdict, seconds):
-        own = replace(pre, plain_seconds=seconds)
-        return next_plan(FALLBACKS, Outcome(plan, verdict, target, own, Settings(1), stats, None))
-
-    assert after(slow, 1e3).thin == 9
-    assert after(replace(slow, ess_bulk=190), 1e-3).thin == 4
-    assert after(diverging, 1e3).adapt_delta == 0.99
-    assert after(slow, 1e-3).stan_adapts
-    assert after(diverging, 1e-3).stan_adapts

@@ -31,7 +31,7 @@ def clock(monkeypatch):
     def timed_sample(model, starts, inv_metric, nuts):
         found = sample(model, starts, inv_metric, nuts)
         clock.runs.append(nuts)
-        spent, own = found.stats[..., STEPS].sum(), meter.current()
+        spent, own = found.stats[..., STEPS].sum(), meter.timed()
         if own and spent > own.left:  # the engine's process would have been stopped
             clock.now += max(own.left, 0)
             raise meter.OutOfTime
@@ -116,21 +116,24 @@ def test_a_failed_run_stands_while_its_repeat_is_shorter(clock, folder, monkeypa
     wall = "parameters { real x; } model { x ~ std_normal(); if (x > 1) target += -1e6 * x; }"
     sampled, results = stages.sampled, []
 
-    def running_out(job, drawer, record, goal):
-        if job.finished:
-            results.append(job.finished[0])
+    def running_out(job, drawer, record, *rest):
+        if aside := record.state.set_aside:
+            results.append(aside)
             clock.now += 1e9
-        return sampled(job, drawer, record, goal)
+        return sampled(job, drawer, record, *rest)
 
     monkeypatch.setattr(stages, "sampled", running_out)
     fit = aestan.fit(wall, max_time=1e8, output=folder / "fit.nc", **OPTIONS)
     assert not fit.ok
     assert "diverged" in " ".join(fit.warnings)
-    np.testing.assert_array_equal(chains(fit, "x"), results[0].variables["x"])
-    assert (folder / "fit.nc.partial").exists()
+    assert chains(fit, "x").shape[1] == results[0].draws
     again = aestan.resume(folder / "fit.nc", max_time=1)
     np.testing.assert_array_equal(chains(again, "x"), chains(fit, "x"))
-    assert (folder / "fit.nc.partial").exists()
+    monkeypatch.setattr(stages, "sampled", sampled)
+    unbroken = aestan.fit(wall, **OPTIONS)
+    np.testing.assert_array_equal(
+        chains(aestan.resume(folder / "fit.nc"), "x"), chains(unbroken, "x")
+    )
 
 
 def test_an_extension_that_runs_out_of_time_keeps_the_earlier_draws(clock):

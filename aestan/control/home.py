@@ -56,11 +56,6 @@ class Window:
     seconds: float  # of all windows so far
 
     @property
-    def is_like_stan(self) -> bool:
-        """Whether plain Stan would take as many steps. Otherwise these are only a lower bound."""
-        return self.has_arrived and not self.home.is_cut_at(self.depth)
-
-    @property
     def every_chain(self) -> Array:
         return np.concatenate([self.draws, self.dropped])
 

@@ -164,7 +164,6 @@ def _learning_again(ladder: Ladder, run: Run) -> Remedy | None:
         later = pre.probed if not run.plan.stan_adapts else run.plan.stack
         start = of_run(target, pre.samples, draws, walk, later)
         start = replace(start, slowness=max(start.slowness, 1 / ladder.mixing(run)))
-        start = replace(start, has_diverged=verdict.diverged_often)
         search = Search(Trials(target, settings, ladder.witness), start, ladder.budget)
         found = plan_full(target, search.run(), settings)
         is_new = search.best.later is not later or found.size > run.plan.size

@@ -127,10 +127,9 @@ class Search:
         return self._home is not before
 
     def _affords(self, seconds: float) -> bool:
-        """Before it refuses, the home chains go on until they show plain Stan's whole price."""
+        """Before it refuses, the home chains go on, since short windows understate Stan's price."""
         while seconds > self.budget.left_for_learning:
-            window = self._home.window
-            if not window or window.is_like_stan or not self._burn_in(1):
+            if not self._burn_in(1):
                 return False
         return True
 
@@ -237,7 +236,7 @@ class Search:
         if not seconds:
             return True
         share = 1 - np.sqrt(NOISE * self.least_effort / best.effort)
-        if best.rhat >= MIXED or best.has_diverged:  # the run may fail, and need a repeat
+        if best.rhat >= MIXED or best.has_failed:  # the run may need a repeat
             share = max(share, 0) + 1
         is_worth = best.window or seconds < share * (_CHANCE * self._main_seconds + floor)
         return bool(is_worth) and self._affords(seconds)
@@ -257,7 +256,7 @@ class Search:
         """A learner that gets nowhere must leave the home chains their share of the work."""
         home = self._home.window.seconds if self._home.window else np.inf
         own = UNNOTICED + _PATIENCE * self._usual_price(turn) + _PER_HOME_SECOND * home
-        self._affords(own)
+        self._affords(2 * self._usual_price(turn))
         return min(own, max(self.budget.left_for_learning, UNNOTICED / 4))
 
     def _pilot(self, trial: Trial) -> Pilot:

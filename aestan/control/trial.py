@@ -13,7 +13,7 @@ from aestan.common.arrays import Array
 from aestan.common.settings import Settings
 from aestan.control.home import Window, by_time
 from aestan.diagnostics.convergence import plain_rhat, slowness
-from aestan.engines.base import DIVERGING, LP, Chains, Model
+from aestan.engines.base import LP, Chains, Model
 from aestan.layers.stack import Stack
 from aestan.learning.coordinates import (
     best_coordinates,
@@ -48,7 +48,7 @@ class Trial:
     slowness: float  # draws per effective draw
     step_price: float
     is_cut: bool  # whether most trajectories ended at the limit on their depth
-    has_diverged: bool = False
+    has_failed: bool = False  # if it is a main run
     window: Window | None = None  # if the run is the home chains' own
 
     def beats(self, rival: "Trial", overhead: float, *, is_refinement: bool) -> bool:
@@ -130,7 +130,7 @@ def of_run(target: Target, samples: Presamples, draws: Array, walk: Walk, later:
     samples = samples.followed_by(_with_gradients(target, draws))
     coordinates = best_coordinates(target, samples.behind(later), later)
     price = _step_price(target, coordinates, later)
-    return Trial(samples, walk, coordinates, later, *_mixing(draws), price, is_cut=False)
+    return Trial(samples, walk, coordinates, later, *_mixing(draws), price, False, has_failed=True)
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,6 @@ class Trials:
             *_mixing(np.dstack([points, density])),
             step_price=step_seconds(model, self.target.dimension),
             is_cut=walk.is_cut_at(depth),
-            has_diverged=bool(blocks[-1].stats[..., DIVERGING].any()),
         )
 
     def _coordinates(

@@ -1,5 +1,7 @@
 """Layers that Keras trains behind those that stand, for what no closed form has straightened."""
 
+from itertools import chain, repeat
+
 import numpy as np
 
 from aestan.autoencoder import keras_models
@@ -25,9 +27,8 @@ def trained(pilot: Pilot) -> Proposals:
     import_in_background()
     if (lacking := limits.TRAINED_ON - len(pilot.samples)) > 0:
         pilot = yield Proposal(pilot.later, least_draws=lacking)
-    meter.charge(cost.KERAS_SECONDS * pilot.has_mixed)
-    while pilot.has_mixed:
-        meter.charge(cost.FLOW_SECONDS)
+    for start_up in chain([cost.KERAS_SECONDS], repeat(0)):
+        meter.charge(start_up + cost.FLOW_SECONDS)
         layers = flow(pilot.samples.behind(earlier), shared, pilot.settings.seed)
         pilot = yield Proposal(layers + earlier, is_white=True, least_draws=limits.TRAINED_ON // 2)
 

@@ -6,7 +6,7 @@ import numpy as np
 from support import loaded
 
 from aestan.common.settings import Settings
-from aestan.learning import descent, limits
+from aestan.control import home
 from aestan.sampling.target import Target
 from aestan.sampling.walk import Walk
 
@@ -19,11 +19,11 @@ def test_chains_leave_an_exponential_wall_within_the_early_windows(monkeypatch):
     target, starts[:, 0] = Target(problem, starts.shape[1]), 2
 
     def depth():
-        *_, last = islice(descent.descent(target, starts, Settings(1)), limits.EARLY_WINDOWS)
+        *_, last = islice(home.burn_in(target, starts, Settings(1)), 4)
         return target.density(0 * starts[:1])[0] - target.density(last.walk.points).max()
 
     assert depth() < 1e5
-    monkeypatch.setattr(descent, "_SLIDES", 0)
+    monkeypatch.setattr(home, "_SLIDES", 0)
     assert depth() > 1e8
 
 
@@ -40,7 +40,7 @@ def test_a_chain_leaves_an_edge_that_its_gradient_points_across():
     assert not np.isfinite(target.probe(edge + 0.01 * slope / np.abs(slope).max())[1]).all()
 
     walk = Walk(edge, np.ones((1, 3)), np.ones(1))
-    descent._slide(target, walk, 0)
+    home._slide(target, walk, 0)
     assert abs(walk.points[0, 0] - 7000) < 100
 
 
@@ -50,5 +50,5 @@ def test_a_slide_does_not_dive_into_a_funnels_neck():
     problem, starts = loaded(program, {"y": np.random.default_rng(0).normal(0, 1.5, 400)})
     target, walk = Target(problem, 401), Walk(starts, np.ones(starts.shape), np.ones(4))
     for chain in range(4):
-        descent._slide(target, walk, chain)
+        home._slide(target, walk, chain)
     assert walk.points[:, 0].min() > -3
