@@ -14,7 +14,7 @@ from aestan.diagnostics.chance import chance_rhat
 from aestan.diagnostics.check import check
 from aestan.diagnostics.convergence import convergence
 from aestan.diagnostics.enough import USUAL_RUN, Look, StoppingRule, look_at
-from aestan.pipeline import flow, stages
+from aestan.pipeline import stages
 from aestan.sampling.draws import Drawer
 from aestan.storage.checkpoints import Checkpoints
 
@@ -147,11 +147,11 @@ def test_a_poor_run_gives_way_to_a_safer_plan_or_else_goes_on(monkeypatch):
     options = {"ess": 300, "max_depth": 2, "draws": 100_000}
     assert fit(RIDGE % 2, **options).ok
     assert len(attempts) > 1
-    assert attempts[0].result.draws <= 1000
+    assert attempts[0][0].draws <= 1000
 
     attempts.clear()
-    monkeypatch.setattr(flow, "next_plan", lambda *_: None)
-    result, paused = fit(RIDGE % 2, **options), attempts[0].result
+    monkeypatch.setattr("aestan.control.ladder.RUNGS", ())
+    result, paused = fit(RIDGE % 2, **options), attempts[0][0]
     assert lowest_ess(result) >= 299
     assert not result._record.state.pending
     np.testing.assert_array_equal(chains(result, "a")[:, : paused.draws], paused.variables["a"])

@@ -14,7 +14,7 @@ from aestan.control import ladder
 from aestan.control.ladder import HOME, RUNGS, Ladder, Remedy
 from aestan.diagnostics.causes import MODES
 from aestan.diagnostics.check import Verdict
-from aestan.diagnostics.modes import MISSED_MODE, among
+from aestan.diagnostics.modes import MISSED_MODE
 from aestan.engines.base import DIVERGING as DIVERGENT
 from aestan.engines.base import STATS, STEP_SIZE, STEPS
 from aestan.layers import Warp
@@ -161,7 +161,7 @@ def test_a_run_that_passed_does_not_forget_a_mode_that_its_repeat_found(monkeypa
     always(monkeypatch, 1, lambda run: replace(run.plan, reason="a repeat"))
     assert aestan.fit(model, seed=1).ok
     monkeypatch.setattr(Drawer, "warmed_up", one_chain_elsewhere)
-    assert among(aestan.fit(model, seed=1).warnings, [MISSED_MODE])
+    assert aestan.fit(model, seed=1).warnings[0].startswith(MODES)
 
 
 def run_of(verdict, steps=15, **plan):

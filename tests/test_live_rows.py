@@ -8,17 +8,13 @@ from scipy.special import log_expit, log_ndtr
 from support import LINEAR, chains, linear_problem, loaded, matches
 
 import aestan
-from aestan.common.settings import Settings
-from aestan.diagnostics.check import Verdict
 from aestan.inputs.problem import with_cases
 from aestan.learning import live_rows, planning
-from aestan.pipeline.fallback import FALLBACKS, Outcome, next_plan
 from aestan.sampling import draws
-from aestan.sampling.plan import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*transitions diverged")
 
-STATS = {"n_steps": np.ones((4, 1000)), "step_size": np.ones((4, 1000))}
+
 HEAD = "data { int N; matrix[N, 2] X; array[N] int y; } parameters { vector[2] beta; }"
 LOGIT = HEAD + "model { y ~ bernoulli_logit_glm(X, 0, beta); beta ~ normal(0, 4); }"
 PROBIT = HEAD + (
@@ -75,7 +71,7 @@ def test_the_correction_restores_rows_that_matter(write, monkeypatch):
     data = separated()
     margins = data["X"] @ exact_moments()[0] * (2 * data["y"] - 1)
     force_rows(monkeypatch, np.delete(np.arange(300), np.argmin(margins)))
-    monkeypatch.setattr("aestan.pipeline.flow.next_plan", lambda *_: None)
+    monkeypatch.setattr("aestan.control.ladder.RUNGS", ())
     fit = fitted(write, draws=4000)
     assert fit._record.verdict.acceptance < 0.9
     assert matches(chains(fit, "beta"), *exact_moments())
@@ -90,18 +86,6 @@ def test_too_few_rows_fall_back_on_all(write, monkeypatch):
     fit = fitted(write)
     assert "some of the rows failed its check" in str(fit)
     assert matches(chains(fit, "beta"), *exact_moments())
-
-
-def test_divergences_shorten_the_steps_before_they_bring_back_the_rows():
-    first = Plan("full", "", 1, corrected=True, rows=np.arange(3))
-    diverged = Verdict(ess_bulk=3000, ess_tail=3000, diverged_often=True, failures=["diverged"])
-    second = next_plan(FALLBACKS, Outcome(first, diverged, None, None, Settings(1), STATS, None))
-    assert second.rows is first.rows
-    assert second.adapt_delta == 0.95
-    assert (
-        next_plan(FALLBACKS, Outcome(second, diverged, None, None, Settings(1), STATS, None)).rows
-        is None
-    )
 
 
 def test_rows_far_from_zero_stay_where_the_link_is_not_flat(write, monkeypatch):

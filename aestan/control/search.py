@@ -142,9 +142,10 @@ class Search:
         if turn in self._done or not self._repays(self._usual_price(turn)):
             return
         telling.trying(turn.name)
-        began, is_fair = meter.spent(), not self.best.window
+        began, is_fair, has_tried = meter.spent(), not self.best.window, False
         try:
             with np.errstate(all="ignore"), meter.share(self._deadline, self._note_if_cut):
+                meter.check()
                 has_tried = self._try_proposals(turn)
         except (BadRewrite, ChainDied, meter.OverBudget, np.linalg.LinAlgError) as error:
             has_tried = True
@@ -216,7 +217,8 @@ class Search:
     def _is_worth_refining(self, own: list[Trial], fitting: float, *, is_kept: bool) -> bool:
         """Tell whether a learner goes on after its `own` trials, if a refit takes so long."""
         best, new = self.best, own[-1]
-        has_lost = not is_kept and best.is_settled and not best.window
+        is_rival = new.later is not self._before
+        has_lost = is_rival and not is_kept and best.is_settled and not best.window
         if has_lost and (len(own) > 1 or (best.rhat < MIXED and new.price > best.price)):
             return False
         if _stalls(own) > (0 if new.rhat < MIXED else 1):

@@ -32,7 +32,7 @@ _FEWEST_DRAWS = 100
 _HIDDEN_RHAT = 1.1
 _SHORTEST_STAY, _MOST_STAYS = 10, 100
 _TYPICAL, _STEPS = 100, 17
-_MIXED_ESS = 10  # of one chain
+_MIXED_ESS = 20  # of one chain: a hundred draws of one that only creeps can seem to have ten
 VALLEY = 2.0  # in log density
 
 

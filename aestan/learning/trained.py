@@ -28,8 +28,8 @@ def trained(pilot: Pilot) -> Proposals:
     if (lacking := limits.TRAINED_ON - len(pilot.samples)) > 0:
         pilot = yield Proposal(pilot.later, least_draws=lacking)
     for start_up in chain([cost.KERAS_SECONDS], repeat(0)):
-        meter.charge(start_up + cost.FLOW_SECONDS)
         layers = flow(pilot.samples.behind(earlier), shared, pilot.settings.seed)
+        meter.add(start_up + cost.FLOW_SECONDS)
         pilot = yield Proposal(layers + earlier, is_white=True, least_draws=limits.TRAINED_ON // 2)
 
 

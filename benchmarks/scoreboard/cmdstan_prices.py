@@ -41,9 +41,10 @@ def cmdstan_prices(case: Case, work: Path) -> Prices:
         began = _children_seconds()
         with TemporaryDirectory() as folder:
             model.sample(
-                *(str(case.inputs[1]), 1),
+                str(case.inputs[1]),
+                chains=1,
                 seed=REFERENCE_SEED,
-                inits=case.inits and str(case.inits),
+                inits=str(case.inits) if case.inits else None,
                 adapt_engaged=False,
                 iter_warmup=0,
                 iter_sampling=draws,

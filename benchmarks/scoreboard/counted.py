@@ -30,7 +30,7 @@ def switch_off(mechanism: str) -> None:
     if mechanism == "slices":
         planning._WORTHWHILE = math.inf
     elif mechanism == "rows":
-        planning.live_rows = lambda *_: None  # type: ignore[assignment,attr-defined]
+        planning.live_rows = lambda *_: None
     elif mechanism == "split":
         splitting.LEAST_GAIN = math.inf
 
