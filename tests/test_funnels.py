@@ -168,7 +168,7 @@ def test_a_deep_funnel_of_crossed_effects_is_exact(write):
 @pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 def test_a_failed_run_is_learned_from_and_repeated(write, engine, first_run_diverges):
     fit = aestan.fit(write(CROSSED), TABLE, engine=engine, seed=1)
-    assert fit._record.plan.is_relearned
+    assert "learning again" in fit._record.state.rungs
     assert fit.ok
     assert crossed_is_exact(partial(chains, fit))
 
@@ -178,7 +178,7 @@ def test_a_repeated_run_is_resumed_and_exported(write, folder, first_run_diverge
     model, output = write(CROSSED), folder / "fit.nc"
     aestan.fit(model, TABLE, output=output, seed=2)
     fit = aestan.resume(output, draws=1000, data=TABLE)
-    assert fit._record.plan.is_relearned
+    assert "learning again" in fit._record.state.rungs
     assert crossed_is_exact(partial(chains, fit))
 
     text = exported_program(fit._record, loaded(model, TABLE)[0].program)

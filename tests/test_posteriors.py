@@ -112,7 +112,8 @@ def test_full_at_too_small_a_size_is_run_again_at_a_larger_one(write, unprobed):
     data, mean, sd = linear_problem()
     options = {"method": "full", "latent": 2, "autoencoder": "pca", "max_depth": 7, "seed": 1}
     fit = aestan.fit(write(UNFOLDABLE), data, **options)
-    assert "at size 2 mixed poorly" in str(fit)
+    assert "mixed poorly, so aestan learned from its draws" in told(fit)
+    assert fit.latent > 2
     assert matches(chains(fit, "beta"), mean, sd)
 
 

@@ -85,7 +85,7 @@ def test_the_last_resort_is_the_users_own_program(write, monkeypatch):
     def dies(*_):
         raise ChainDied("no finite density")
 
-    monkeypatch.setattr(stages, "presample", dies)
+    monkeypatch.setattr(stages, "burn_in", dies)
     data, mean, sd = exactly(np.random.default_rng(0).normal(size=(8, 20)), 1)
     fit = aestan.fit(write(REGRESSION % USUAL), data, seed=1)
     assert "Stan's own adaptation took over" in str(fit)
@@ -177,6 +177,7 @@ def test_a_retry_does_not_forget_the_mode_that_an_earlier_attempt_saw(write, mon
         drawer, z = emitted(job, target, plan, state)
         return drawer, 0 * z if plan.stan_adapts else z
 
+    monkeypatch.setattr("aestan.control.ladder.shows_modes", lambda _: False)
     monkeypatch.setattr(stages, "emitted", in_one_mode_when_retried)
     fit = aestan.fit(model, inits=[{"x": x} for x in (0, 0, 11, 11)], warmup=0, seed=1)
     assert chains(fit, "x").max() < 5.5

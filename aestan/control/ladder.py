@@ -92,8 +92,7 @@ class Ladder:
         if (run.draws // _FEWEST_JUDGED).bit_length() == (before // _FEWEST_JUDGED).bit_length():
             return False
         is_slow = slowness(np.hstack([z for z, _ in run.pending])) * POOR_MIXING > 1
-        is_too_dear = not run.plan.stan_adapts and self._rest_seconds(run) > self.budget.left
-        return is_slow or is_too_dear
+        return is_slow or (self._is_too_dear(run) and not run.plan.stan_adapts)
 
     @property
     def budget(self) -> Budget:
@@ -111,16 +110,17 @@ class Ladder:
         ess = min(verdict.ess_bulk or 0, 2 * (verdict.ess_tail or 0))
         return max(ess, 1) / (self.settings.chains * run.draws)
 
-    def _rest_seconds(self, run: Run) -> float:
+    def _is_too_dear(self, run: Run) -> bool:
+        """Tell whether the rest of a run is beyond the budget, and dearer than the home chains."""
         done = run.draws * self.settings.thin / self.settings.expected_transitions
-        return max(1 - done, 0) * self.whole_seconds(run)
+        return (1 - done) * self.whole_seconds(run) > max(self.budget.left, self.pre.plain_seconds)
 
     def _rank(self, run: Run) -> tuple[bool, float]:
         """Of failed runs, the best can be finished in time and is nearest to passing."""
         transitions = self.settings.chains * run.draws * self.settings.thin * run.plan.thin
         by_divergences = run.divergences / transitions / DIVERGENT_SHARE_FAILS
         by_mixing = ESS_FAILS / (self.mixing(run) * self.settings.chains * self.settings.draws)
-        return self._rest_seconds(run) > max(self.budget.left, 0), max(by_divergences, by_mixing)
+        return self._is_too_dear(run), max(by_divergences, by_mixing)
 
 
 def shows_modes(verdict: Verdict) -> bool:

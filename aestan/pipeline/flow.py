@@ -138,4 +138,5 @@ def _after_mishap(job: Job, reason: str) -> Record:
     if (aside := record.state.set_aside) and HOME in record.state.rungs:
         return _ending_with(record, aside)
     job.progress.tell(f"Starting again with plain Stan, since {reason}.")
-    return _with_plan(record, plain_stan(reason)).at(is_last=False)
+    plan = replace(plain_stan(reason), reduced=bool(record.state.presampled))
+    return _with_plan(record, plan).at(is_last=False)

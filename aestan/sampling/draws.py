@@ -55,7 +55,7 @@ class Drawer:
         walk = Walk(z, metric, np.ones(chains), stream)
         delta, usual = self._delta, STAN_WARMUP if plan.stan_adapts else self.usual_warmup
         if pre and pre.home and plan.stan_adapts:
-            walk, usual = replace(pre.home, stream=stream), HOME_WARMUP
+            walk, usual = replace(pre.home, points=z, stream=stream), HOME_WARMUP
         elif pre and not plan.stan_adapts:
             walk.step_size *= pre.step_size * (pre.ends.shape[1] / size) ** 0.25
         if warmup := self._warmup(usual):
