@@ -6,7 +6,7 @@ import shifting
 from hypothesis import settings
 
 from aestan.common.errors import InputError
-from aestan.control import search
+from aestan.control import turns
 from aestan.engines.cmdstan_build import find_installation
 
 shifting.install()
@@ -45,8 +45,8 @@ def only_learners(monkeypatch):
 
     def keep(*names):
         for name in ("DURING_BURN_IN", "AFTER_BURN_IN"):
-            chosen = tuple(one for one in getattr(search, name) if one.name in names)
-            monkeypatch.setattr(search, name, chosen)
+            chosen = tuple(one for one in getattr(turns, name) if one.name in names)
+            monkeypatch.setattr(turns, name, chosen)
 
     return keep
 

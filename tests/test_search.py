@@ -11,10 +11,11 @@ import aestan
 from aestan.autoencoder.misfit import Presamples, diagonal
 from aestan.common import meter
 from aestan.common.settings import Settings
-from aestan.control import search
+from aestan.control import turns as order
 from aestan.control.home import burn_in
-from aestan.control.search import Search, Turn
+from aestan.control.search import Search
 from aestan.control.trial import Trials
+from aestan.control.turns import Turn
 from aestan.engines.base import STEPS
 from aestan.engines.embedded import EmbeddedModel
 from aestan.layers import Neural, Scale, Subspace, Warp
@@ -50,7 +51,7 @@ def searched(monkeypatch):
     def searched(program, early, late, **options):
         for name, given in (("DURING_BURN_IN", early), ("AFTER_BURN_IN", late)):
             turns = tuple(one if isinstance(one, Turn) else Turn(one) for one in given)
-            monkeypatch.setattr(search, name, turns)
+            monkeypatch.setattr(order, name, turns)
         problem, starts = loaded(program)
         target, settings = Target(problem, starts.shape[1]), Settings(1, **options)
         with meter.Meter(math.inf, []).running():

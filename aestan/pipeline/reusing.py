@@ -4,7 +4,8 @@ from dataclasses import replace
 from itertools import accumulate
 
 from aestan.common.arrays import Array
-from aestan.control.search import Search, Turn
+from aestan.control.search import Search
+from aestan.control.turns import Turn
 from aestan.layers import Triangular
 from aestan.learning.limits import BEST_SLOWNESS, NOISE
 from aestan.learning.refit import Refit

@@ -21,12 +21,12 @@ MECHANISMS = (
 
 
 def switch_off(mechanism: str) -> None:
-    from aestan.control import search
+    from aestan.control import turns
     from aestan.learning import planning
     from aestan.sampling import splitting
 
     for name in ("DURING_BURN_IN", "AFTER_BURN_IN"):
-        setattr(search, name, tuple(one for one in getattr(search, name) if one.name != mechanism))
+        setattr(turns, name, tuple(one for one in getattr(turns, name) if one.name != mechanism))
     if mechanism == "slices":
         planning._WORTHWHILE = math.inf
     elif mechanism == "rows":
