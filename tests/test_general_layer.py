@@ -1,5 +1,6 @@
 """The general layer's learner: its sparse algebra, what it finds by probing, and whole fits."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,11 @@ from scipy import sparse
 from support import chains, loaded, matches
 
 import aestan
+from aestan.common import meter
 from aestan.common.settings import Settings
+from aestan.control.home import burn_in
+from aestan.control.search import Search
+from aestan.control.trial import Trials
 from aestan.layers import Effects, Triangular
 from aestan.learning import limits
 from aestan.learning.general.cholesky import factors, ordered
@@ -18,7 +23,6 @@ from aestan.learning.general.laplace import conditionals
 from aestan.learning.general.profiles import find_peak, profiled
 from aestan.learning.general.structure import find_structure
 from aestan.learning.hierarchy import variables
-from aestan.learning.presample import presample
 from aestan.learning.probing import behind
 from aestan.sampling.target import Target
 
@@ -41,7 +45,7 @@ def test_a_sparse_hessian_is_read_factored_and_solved(seed):
     found = hessians_of(lambda x: (0, -x @ precision), every, np.ones(size), pattern, spared)
     assert set(every[spared]) <= set(found.places[: found.ordering.core])
     points, right = rng.normal(size=(3, size)), rng.normal(size=(size, 3))
-    scales, entries = found.at(points, -points @ precision)
+    scales, entries = found.at(points)
     own, ordered_precision = (
         factors(found.ordering, entries),
         precision[np.ix_(*[found.places] * 2)],
@@ -262,8 +266,10 @@ def test_centred_effects_stay_white_deep_in_their_neck():
     rng = np.random.default_rng(0)
     data = {"y": 3 + 0.9 * rng.normal(size=50), "u": rng.normal(size=50)}
     problem, starts = loaded(program, data)
-    target = Target(problem, 53)
-    stack = presample(target, starts, Settings(1), lambda _: None).probed
+    target, settings = Target(problem, 53), Settings(1)
+    with meter.Meter(math.inf, []).running():
+        trials = Trials(target, settings, lambda _: None)
+        stack = Search.from_home(trials, burn_in(target, starts, settings)).run().probed
     assert stack.has(Triangular)
     z = rng.normal(size=(5, 53))
     z[:, 0] = -4

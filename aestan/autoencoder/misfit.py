@@ -59,6 +59,10 @@ class Presamples:
         """Of each value: zero where they are independent and standard normal."""
         return (self.points + self.gradients).var(axis=0)
 
+    def balanced(self) -> "Presamples":
+        """Return the draws centred, with each value in the scale that gives it the least misfit."""
+        return Presamples(*self.standardised(balanced_scale(self.points, self.gradients)))
+
     def standardised(self, scale: Array) -> tuple[Array, Array]:
         """x and h, both centred."""
         return (

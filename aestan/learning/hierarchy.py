@@ -30,7 +30,8 @@ class Variable:
     span: slice  # in u
     is_constrained: bool
     is_interval: bool
-    name: str = ""
+    has_lower_bound: bool
+    name: str
 
     @property
     def size(self) -> int:
@@ -43,12 +44,17 @@ class Variable:
 
 def variables(target: Target) -> list[Variable]:
     """The parameters that are not empty, or none if their sizes cannot be told."""
-    declared, sizes = target.problem.program.declarations("parameters"), _sizes(target)
+    declared = target.problem.program.declarations("parameters")
+    sizes = target.problem.constants.integers([free_size(found.type) for found in declared]) or []
+    if sizes and target.regression:
+        at = [found.name for found in declared].index(target.regression.coefficients)
+        sizes[at] -= target.parameters - target.dimension
     return [
         Variable(
             slice(end - size, end),
             found.type.base not in _FREE or bool(found.type.bounds.keys() & {"lower", "upper"}),
             found.type.bounds.keys() >= {"lower", "upper"},
+            "lower" in found.type.bounds or found.type.base == "positive_ordered",
             found.name,
         )
         for found, size, end in zip(declared, sizes, accumulate(sizes), strict=False)
@@ -56,38 +62,30 @@ def variables(target: Target) -> list[Variable]:
     ]
 
 
-def _sizes(target: Target) -> list[int]:
-    declared = target.problem.program.declarations("parameters")
-    sizes = target.problem.constants.integers([free_size(found.type) for found in declared]) or []
-    if sizes and target.regression:
-        at = [found.name for found in declared].index(target.regression.coefficients)
-        sizes[at] -= target.parameters - target.dimension
-    return sizes
-
-
 def hierarchy(target: Target) -> Hierarchy:
     """Scalars, and short vectors with a lower bound, are shared and may be gauges.
 
     Other vectors are shared if they are far shorter than the longest. The rest is local.
     """
-    declared, sizes = target.problem.program.declarations("parameters"), _sizes(target)
-    ends = np.cumsum(sizes, dtype=int)
-    shared: list[int] = []
-    scales: list[int] = []
-    bounded: list[int] = []
-    groups, positive = [], []
-    for at in np.argsort(sizes, kind="stable"):
-        size, end, kind = sizes[at], int(ends[at]), declared[at].type
-        is_bounded = "lower" in kind.bounds or kind.base == "positive_ordered"
-        is_scale = size == 1 or (size <= _LARGEST_SHARED and is_bounded)
-        is_short = size <= min(_LARGEST_SHARED, max(sizes) / 20)
-        if (is_scale or is_short) and len(shared) + size <= _MOST_SHARED:
-            shared += range(end - size, end)
-            scales += range(end - size, end) if is_scale else []
-            bounded += range(end - size, end) if is_scale and is_bounded else []
-        elif size:
-            groups.append(slice(end - size, end))
-            positive += groups[-1:] * is_bounded
+    by_size = sorted(variables(target), key=lambda one: one.size)
+    shared, local = list[Variable](), list[Variable]()
+    for one in by_size:
+        is_short = one.size <= min(_LARGEST_SHARED, by_size[-1].size / 20)
+        has_room = sum(other.size for other in shared) + one.size <= _MOST_SHARED
+        (shared if (_may_be_scale(one) or is_short) and has_room else local).append(one)
+    scales = [one for one in shared if _may_be_scale(one)]
     return Hierarchy(
-        np.array(shared, int), np.array(scales, int), groups, np.array(bounded, int), positive
+        shared=indices_of(shared),
+        possible_gauges=indices_of(scales),
+        groups=[one.span for one in local],
+        bounded=indices_of([one for one in scales if one.has_lower_bound]),
+        positive=[one.span for one in local if one.has_lower_bound],
     )
+
+
+def indices_of(chosen: list[Variable]) -> Array:
+    return np.concatenate([np.zeros(0, int), *(one.indices for one in chosen)])
+
+
+def _may_be_scale(one: Variable) -> bool:
+    return one.size == 1 or (one.size <= _LARGEST_SHARED and one.has_lower_bound)

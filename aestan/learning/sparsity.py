@@ -50,15 +50,12 @@ class Sparsity:
         return precisions, by_shared, values
 
     def units(self, precision: Array) -> Array:
-        sizes = np.sqrt(np.abs(self.diagonal(precision)))
+        sizes = np.sqrt(np.abs(self.matrix(precision).diagonal()))
         return np.append(sizes[self.rows] * sizes[self.columns], sizes**2 @ self.ties)
 
     def times(self, precision: Array, vectors: Array) -> Array:
         tied = (self.tied(precision) * (vectors @ self.ties)) @ self.ties.T
         return vectors @ self.matrix(precision) + tied
-
-    def diagonal(self, precision: Array) -> Array:
-        return self.matrix(precision).diagonal()
 
     def of_diagonal(self, diagonal: Array) -> Array:
         return np.append(diagonal[self.rows] * (self.rows == self.columns), 0 * self.ties[0])
@@ -134,6 +131,16 @@ def find_ties(probe: Probe, groups: list[slice]) -> tuple[Array, Array]:
             ties.append(within)
             tied.append(level)
     return np.reshape(ties, (-1, len(probe.local))).T * 1.0, np.array(tied)
+
+
+def independent_set(pattern: Any, candidates: Array) -> Array:
+    """Return a mask of values that do not touch each other, taken from the candidates in order."""
+    is_taken, is_open = np.zeros(pattern.shape[0], bool), np.ones(pattern.shape[0], bool)
+    for at in candidates.tolist():
+        if is_open[at]:
+            is_taken[at] = True
+            is_open[pattern.indices[pattern.indptr[at] : pattern.indptr[at + 1]]] = False
+    return is_taken
 
 
 def coloured(rows: Array, columns: Array, ties: Array) -> Sparsity:

@@ -4,8 +4,6 @@ Lanczos's method finds the stiffest and the widest directions at about two gradi
 draws would take hundreds. Non-centred effects are first centred as far as the data measure them.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from aestan.autoencoder.misfit import Coordinates, Presamples, balanced_scale
@@ -19,10 +17,8 @@ from aestan.learning.basis.rescaling import scale_rates
 from aestan.learning.coordinates import cheapest
 from aestan.learning.hierarchy import hierarchy
 from aestan.learning.pilot import Pilot, Proposal, Proposals
-from aestan.learning.probing import DIFFERENCE, behind
+from aestan.learning.probing import Product, behind, hessian_times, ritz_pairs
 from aestan.sampling.target import Target
-
-Product = Callable[[Array], Array]  # of rows with a symmetric matrix
 
 
 def spectrum(pilot: Pilot) -> Proposals:
@@ -48,7 +44,7 @@ def extreme_axes(evaluate: Evaluate, seen: Presamples) -> Coordinates:
 
 
 def _axes(evaluate: Evaluate, centre: Array, scale: Array) -> Coordinates:
-    curvatures, axes = _ritz(_hessian(evaluate, centre, scale), len(centre), limits.KRYLOV, 6)
+    curvatures, axes = ritz_pairs(_hessian(evaluate, centre, scale), len(centre), limits.KRYLOV, 6)
     # One point's Hessian can be flat or worse along a curved ridge, which tells nothing.
     is_known = curvatures > limits.FLATTEST_AXIS
     return Coordinates(centre, scale, axes[is_known].T, curvatures[is_known] ** -0.5)
@@ -60,7 +56,7 @@ def _scales(evaluate: Evaluate, seen: Presamples) -> Array:
     signs = generator(0, "spectrum").choice((-1.0, 1.0), (limits.KRYLOV // 10, len(centre)))
     for _ in range(2):
         times = _hessian(evaluate, centre, scale)
-        stiff = _ritz(times, len(centre), limits.KRYLOV // 2, 16)[1][-limits.KRYLOV // 4 :]
+        stiff = ritz_pairs(times, len(centre), limits.KRYLOV // 2, 16)[1][-limits.KRYLOV // 4 :]
         moves = signs - signs @ stiff.T @ stiff
         answers = (own := times(moves)) - own @ stiff.T @ stiff
         scale = scale * balanced_scale(moves, answers)
@@ -81,20 +77,11 @@ def _partly_centred(target: Target, samples: Presamples) -> Stack:
 
 
 def _hessian(evaluate: Evaluate, centre: Array, scale: Array) -> Product:
-    slope, step = evaluate(centre[None])[1], DIFFERENCE * np.sqrt(len(centre))
-    return lambda moves: (slope - evaluate(centre + step * scale * moves)[1]) * scale / step
+    """Return the product with the precision in these scales, for moves of length one."""
+    gradient, length = evaluate(centre[None])[1], np.sqrt(len(centre))
 
+    def times(moves: Array) -> Array:
+        [slopes], _ = hessian_times(evaluate, centre[None], length * scale * moves, gradient)
+        return -slopes * scale / length
 
-def _ritz(times: Product, size: int, count: int, block: int) -> tuple[Array, Array]:
-    """Eigenvalues in order, and their vectors as rows, within a Krylov space of this many."""
-    basis, images = np.empty((2, count, size))
-    rng = generator(0, "lanczos")
-    fresh = rng.standard_normal((block, size))
-    for done in range(0, count, block):
-        for _ in range(2):  # once leaves rounding errors where the space is nearly spent
-            fresh = fresh - fresh @ basis[:done].T @ basis[:done]
-        own = slice(done, done + block)
-        basis[own] = np.linalg.qr(fresh.T)[0].T
-        fresh = images[own] = times(basis[own])
-    values, vectors = np.linalg.eigh(basis @ images.T)
-    return values, vectors.T @ basis
+    return times

@@ -1,6 +1,6 @@
 """Making skewed values normal, behind any layers. A scale near zero is the usual one.
 
-Each is profiled with the others held at a few draws, which reaches tails that no round has seen.
+Each is profiled with the others held at a few draws, which reaches tails that no trial has seen.
 """
 
 import numpy as np
@@ -40,7 +40,8 @@ def spline(evaluate: Evaluate, seen: Presamples) -> Stack:
     if not places:
         return Stack()
     own, tried = np.array(list(places)), _layer(places)
-    kept = own[(_misfits(seen) - _misfits(seen.behind(tried)))[own] > limits.LEAST_MISFIT]
+    gains = seen.balanced().misfits() - seen.behind(tried).balanced().misfits()
+    kept = own[gains[own] > limits.LEAST_MISFIT]
     return _layer({at: places[at] for at in kept}) if len(kept) else Stack()
 
 
@@ -62,12 +63,6 @@ def _quantiles(evaluate: Evaluate, draws: Array, at: int) -> Array | None:
     if len(rises) < 2 or not rises[0] or np.count_nonzero(np.diff(rises)) != 1:
         return None
     return quantiles_of(np.column_stack([places, heights])[is_near], (high - low) / 2)
-
-
-def _misfits(seen: Presamples) -> Array:
-    """Of each value, once it has its best scale."""
-    z, g = seen.standardised(np.ones(1))
-    return 2 * (z.std(axis=0) * g.std(axis=0) + (z * g).mean(axis=0))
 
 
 def _skews(seen: Presamples) -> Array:

@@ -1,16 +1,15 @@
 """Linear layers that whiten an expansion at its centre, and make its terms nearly diagonal."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aestan.common.arrays import Array, generator
+from aestan.common.arrays import Array
 from aestan.layers import Dense, Sparse, Stretch
 from aestan.layers.stack import Stack
 from aestan.learning.basis.expansion import Expansion
-from aestan.learning.probing import Probe
+from aestan.learning.probing import Probe, Product, ritz_pairs
 
 if TYPE_CHECKING:  # importing SciPy's sparse matrices takes as long as a small fit
     from aestan.learning.basis.elimination import Elimination
@@ -18,7 +17,7 @@ if TYPE_CHECKING:  # importing SciPy's sparse matrices takes as long as a small 
 
 _FLATTEST = 1e-10  # curvature, against the diagonal's
 _FAINT_LINKS = (1e-2, 1e-5)
-_BLOCK, _BLOCKS, _FRESH = 4, 16, 1e-8
+_BLOCK, _BLOCKS = 4, 16
 _OUTLYING, _MOST_OUTLIERS = 2.5, 12
 
 
@@ -79,21 +78,16 @@ def _as_layer(probe: Probe, parts: "Elimination", tied: Array) -> tuple[Sparse, 
     return Sparse(probe.centre, scale, local[parts.core], basis, levels, *links), shares
 
 
-def _outliers(probe: Probe, layer: Sparse, times: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The directions whose curvature is still far from one, by block Lanczos."""
-    local, size = probe.local, len(probe.centre)
-    seen = images = np.zeros((0, size))
-    block, rng = np.zeros((_BLOCK, size)), generator(0, "outliers")
-    for _ in range(min(_BLOCKS, len(local) // _BLOCK)):
-        # With an exact basis the images hold nothing new, so a little noise goes on for them.
-        block[:, local] += _FRESH * rng.standard_normal((_BLOCK, len(local)))
-        for _ in range(2):  # once leaves rounding errors where the block is nearly spent
-            block[:, local] = np.linalg.qr((block - block @ seen.T @ seen)[:, local].T)[0].T
-        seen, moves = np.vstack([seen, block]), layer.push(block)
-        moves[:, probe.local] = times(moves[:, probe.local])
-        block = layer.pull(block, moves)
-        images = np.vstack([images, block])
-    values, vectors = np.linalg.eigh(seen @ images.T)
+def _outliers(probe: Probe, layer: Sparse, times: Product) -> tuple[Array, Array]:
+    """Return the directions whose curvature behind the layer is far from one, and those values."""
+
+    def seen_times(own: Array) -> Array:
+        block = probe.padded(own)
+        slopes = probe.padded(times(layer.push(block)[:, probe.local]))
+        return layer.pull(block, slopes)[:, probe.local]
+
+    count = _BLOCK * min(_BLOCKS, len(probe.local) // _BLOCK)
+    values, vectors = ritz_pairs(seen_times, len(probe.local), count, _BLOCK)
     values = np.maximum(np.abs(values), _FLATTEST)
     chosen = np.abs(np.log(values)) > np.log(_OUTLYING)
-    return seen.T @ vectors[:, chosen], values[chosen]
+    return probe.padded(vectors[chosen]).T, values[chosen]

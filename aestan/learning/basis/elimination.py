@@ -14,6 +14,7 @@ from scipy import sparse
 from aestan.common.arrays import Array, generator
 from aestan.layers.layer import PER_PRODUCT
 from aestan.layers.sparse import PER_LINK
+from aestan.learning.sparsity import independent_set
 
 Matrix = Any  # a csr_array with its whole diagonal
 
@@ -47,7 +48,9 @@ def eliminated(terms: list[Matrix], ties: Array, faint: float) -> Elimination | 
         if terms[0].nnz > _MOST_ENTRIES:
             return None
         strong = _strong(terms[0], faint)
-        chosen = _apart(strong, rng)
+        counts = np.diff(strong.indptr)
+        by_count = np.argsort(counts + rng.random(len(counts)))
+        chosen = independent_set(strong, by_count[counts[by_count] <= 1.5 * np.median(counts)])
         if chosen.all():  # a core is never empty
             chosen[np.diff(terms[0].indptr).argmax()] = False
         found = _regressions(terms[0], strong, chosen)
@@ -78,22 +81,6 @@ def _strong(total: Matrix, faint: float) -> Matrix:
     kept = order[(lost > faint * np.maximum(1 - sums, _LEAST_OWN)[rows]) & (shares[order] > 0)]
     own = sparse.csr_array((np.ones(len(kept), bool), (rows[kept], columns[kept])), total.shape)
     return own + own.T
-
-
-def _apart(strong: Matrix, rng: np.random.Generator) -> Array:
-    """A set of values with few links, and none among them."""
-    counts, entries = np.diff(strong.indptr), strong.tocoo()
-    rank = counts + rng.random(len(counts))
-    is_open, chosen = counts <= 1.5 * np.median(counts), np.zeros(len(counts), bool)
-    rows, columns = entries.row, entries.col
-    while is_open.any():
-        live = is_open[rows] & is_open[columns]
-        rows, columns, first = rows[live], columns[live], is_open.copy()
-        first[rows[rank[columns] < rank[rows]]] = False
-        chosen |= first
-        is_open &= ~first
-        is_open[rows[first[columns]]] = False
-    return chosen
 
 
 def _regressions(total: Matrix, strong: Matrix, chosen: Array) -> Matrix:

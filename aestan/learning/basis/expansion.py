@@ -8,13 +8,18 @@ with t and c measured from a centre. That is exact for Gaussian effects and a Ga
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array
 from aestan.learning.probing import Measured, Probe, unit_rows
+
+if TYPE_CHECKING:  # importing SciPy's sparse matrices takes as long as a small fit
+    from aestan.learning.sparsity import Sparsity
+
+Form: TypeAlias = "Whole | Sparsity"
 
 _ROUNDING = 1e-6  # as a share of the precision
 _POWERS = 0.02, 4.0  # the least and the most, per reach
@@ -29,22 +34,9 @@ class Expansion:
     pulls: Array
 
 
-class Form(Protocol):
-    """Which entries of a precision matrix are kept, and how."""
-
-    def measured(self, probe: Probe, places: Array) -> Measured: ...
-
-    def units(self, precision: Array) -> Array:
-        """What each entry is large or small against."""
-
-    def times(self, precision: Array, vectors: Array) -> Array: ...
-
-    def diagonal(self, precision: Array) -> Array: ...
-
-    def of_diagonal(self, diagonal: Array) -> Array: ...
-
-
 class Whole:
+    """A precision is kept as a full matrix. `Sparsity` has the same methods for a sparse one."""
+
     def measured(self, probe: Probe, places: Array) -> Measured:
         local = probe.local
         directions = unit_rows(len(probe.centre), np.concatenate([local, probe.shared]))
@@ -59,9 +51,6 @@ class Whole:
 
     def times(self, precision: Array, vectors: Array) -> Array:
         return vectors @ precision
-
-    def diagonal(self, precision: Array) -> Array:
-        return precision.diagonal()
 
     def of_diagonal(self, diagonal: Array) -> Array:
         return np.diag(diagonal)

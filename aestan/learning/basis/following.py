@@ -80,9 +80,7 @@ def _at_the_mode(probe: Probe, found: Expansion, form: Form, basis: Stack) -> tu
     local, path = probe.local, basis.path(0 * probe.centre)
 
     def pulled(own: Array) -> Array:
-        vectors = np.zeros((*own.shape[:-1], len(probe.centre)))
-        vectors[..., local] = own
-        return path.pull(vectors)
+        return path.pull(probe.padded(own))
 
     gradient, pulls = found.pulls[..., -1].sum(axis=0), found.pulls.copy()
     step = basis.push(pulled(gradient))[local]

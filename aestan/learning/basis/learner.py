@@ -8,11 +8,9 @@ from aestan.learning import limits
 from aestan.learning.basis.whitener import Whitener, lowest_price
 from aestan.learning.hierarchy import hierarchy
 from aestan.learning.pilot import Pilot, Proposal, Proposals
-from aestan.learning.probing import behind, unit_rows
+from aestan.learning.probing import behind, hessian_times, unit_rows
 from aestan.sampling import cost
 from aestan.sampling.target import Target
-
-_NUDGE = 0.1  # in log scale
 
 
 def basis(pilot: Pilot) -> Proposals:
@@ -36,12 +34,11 @@ def basis(pilot: Pilot) -> Proposals:
 
 
 def _unit_gauges(target: Target, later: Stack) -> Stack:
-    """The layers whiten all but the gauges."""
+    """Scale the gauges by their curvature, since the layers whiten only the other values."""
     size = target.dimension
     if not len(gauges := hierarchy(target).possible_gauges):
         return Stack()
-    moves = np.vstack([sign * _NUDGE * unit_rows(size, gauges) for sign in (1, -1)])
-    up, down = np.split(behind(target.probe, later)(moves)[1][:, gauges], 2)
-    scale = np.ones(size)
-    scale[gauges] = np.fmax((down - up).diagonal() / (2 * _NUDGE), 1) ** -0.5
+    origin, scale = np.zeros((1, size)), np.ones(size)
+    [slopes], _ = hessian_times(behind(target.probe, later), origin, unit_rows(size, gauges))
+    scale[gauges] = np.fmax(-slopes[:, gauges].diagonal(), 1) ** -0.5
     return Stack((Scale(np.zeros(size), scale),))

@@ -4,10 +4,8 @@ The layers are, in order: independent Gaussians that follow the scales, the basi
 to a non-centred form where the program has one.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from operator import itemgetter
 
 import numpy as np
@@ -17,7 +15,7 @@ from aestan.common.arrays import generator
 from aestan.diagnostics.densities import Evaluate
 from aestan.layers.layer import PER_PRODUCT, PER_VALUE
 from aestan.layers.stack import Stack
-from aestan.learning.basis.bases import Basis, dense_basis, sparse_basis
+from aestan.learning.basis.bases import dense_basis, sparse_basis
 from aestan.learning.basis.drift import drift
 from aestan.learning.basis.expansion import (
     Expansion,
@@ -30,7 +28,7 @@ from aestan.learning.basis.expansion import (
 from aestan.learning.basis.following import following_scales
 from aestan.learning.basis.rescaling import centring
 from aestan.learning.hierarchy import Hierarchy
-from aestan.learning.probing import Probe, behind
+from aestan.learning.probing import Probe, behind, hessian_times
 
 Fitted = tuple[Stack, float]  # layers, and their misfit per value at the pre-samples
 
@@ -42,14 +40,6 @@ _MOST_REPEATS = 4  # of rows, which the engine may evaluate once
 _QUICK_DENSE, _MOST_DENSE = 700, 2500  # values
 # A dense basis is exact in a funnel's neck, and often leaves only the scales to be sampled.
 _DENSE_IS_WORTH = 1.3
-
-
-@dataclass(frozen=True)
-class Shape:
-    """How to measure a Hessian, and how to find its basis."""
-
-    form: Form
-    basis: Callable[[Probe, Expansion], Basis | None]
 
 
 def lowest_price(size: int) -> float:
@@ -68,7 +58,7 @@ class Whitener:
     ) -> None:
         self._evaluate, self._parts = evaluate, parts
         self._plain, self._affordable = plain, affordable
-        self._shapes: dict[bytes, Shape | None] = {}
+        self._forms: dict[bytes, Form | None] = {}
 
     def layers(self, samples: Presamples) -> Fitted:
         """The misfit is infinite if there are none."""
@@ -80,15 +70,15 @@ class Whitener:
         outer = centring(self._evaluate, samples, self._parts)
         samples, centred = samples.behind(outer), behind(self._evaluate, outer)
         probe = _with_true_gauges(_probe_around(centred, samples, self._parts), self._parts)
-        if (key := probe.shared.tobytes()) not in self._shapes:
-            self._shapes[key] = self._shape(probe)
-        shape = self._shapes[key]
-        if not shape or not (found := expansion(probe, shape.form)):
+        if (key := probe.shared.tobytes()) not in self._forms:
+            self._forms[key] = self._form(probe)
+        form = self._forms[key]
+        if not form or not (found := expansion(probe, form)):
             return Stack(), np.inf
-        stack, gap = _best_layers(probe, found, shape, samples)
+        stack, gap = _best_layers(probe, found, form, samples)
         return drift(samples, stack) + stack + outer, gap
 
-    def _shape(self, probe: Probe) -> Shape | None:
+    def _form(self, probe: Probe) -> "Form | None":
         size, plain = len(probe.local), self._plain / _MOST_REPEATS
         dense, least = _dense_price(size), lowest_price(size)
         is_possible = 0 < size <= _MOST_DENSE and dense <= self._affordable
@@ -97,37 +87,40 @@ class Whitener:
             from aestan.learning.sparsity import find_sparsity
 
             if found := find_sparsity(probe, self._parts.groups):
-                return Shape(found, partial(sparse_basis, sparsity=found))
-        return Shape(Whole(), dense_basis) if is_possible else None
+                return found
+        return Whole() if is_possible else None
 
 
 def _dense_price(size: int) -> float:
     return size * (PER_PRODUCT * size + 3 * PER_VALUE)
 
 
-def _best_layers(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -> Fitted:
+def _best_layers(probe: Probe, found: Expansion, form: Form, samples: Presamples) -> Fitted:
     """Ever dearer corrections are tried, while the misfit leaves both room and hope."""
 
     def or_with(best: Fitted, other: Expansion) -> Fitted:
         if not np.isfinite(other.precisions[0]).all():
             return best
-        return min(best, _layers(probe, other, shape, samples), key=itemgetter(1))
+        return min(best, _layers(probe, other, form, samples), key=itemgetter(1))
 
-    best, limit = _layers(probe, found, shape, samples), np.inf
+    best, limit = _layers(probe, found, form, samples), np.inf
     if _KINKED < best[1] < limit:
-        best = or_with(best, with_own_curvature(probe, found, shape.form, samples))
+        best = or_with(best, with_own_curvature(probe, found, form, samples))
     for count in _AVERAGED:
         if _NEARLY_GAUSSIAN < best[1] < limit:
             chosen = np.linspace(len(samples) // 2, len(samples) - 1, count).astype(int)
             limit = min(best[1] / 2, _BEYOND_HOPE)
-            best = or_with(best, averaged(probe, found, shape.form, samples.points[chosen]))
+            best = or_with(best, averaged(probe, found, form, samples.points[chosen]))
     return best
 
 
-def _layers(probe: Probe, found: Expansion, shape: Shape, samples: Presamples) -> Fitted:
-    if not (basis := shape.basis(probe, found)):
+def _layers(probe: Probe, found: Expansion, form: Form, samples: Presamples) -> Fitted:
+    basis = (
+        dense_basis(probe, found) if isinstance(form, Whole) else sparse_basis(probe, found, form)
+    )
+    if not basis:
         return Stack(), np.inf
-    stack = following_scales(probe, found, shape.form, basis) + basis.stack
+    stack = following_scales(probe, found, form, basis) + basis.stack
     gap = samples.behind(stack).misfits()[probe.local].mean()
     return stack, float(np.nan_to_num(gap, nan=np.inf))
 
@@ -147,10 +140,8 @@ def _with_true_gauges(probe: Probe, parts: Hierarchy) -> Probe:
     """What has a bound, or changes the curvature of a variable, stays shared."""
     signs = generator(0, "gauges").choice((-1.0, 1.0), (1, len(probe.centre)))
     signs[:, probe.shared] = 0
-    slopes = np.zeros((1 + 2 * len(probe.reaches), len(probe.centre)))
-    slopes[:, probe.local] = (
-        probe.slopes(probe.places(), signs)[0][..., 0] * probe.spread[probe.local]
-    )
+    slopes = hessian_times(probe.evaluate, probe.places(), signs * probe.spread)[0][:, 0]
+    slopes *= probe.spread
     change = np.zeros(len(probe.reaches))
     for group in parts.groups:
         own = np.linalg.norm((slopes[2::2] - slopes[1::2])[:, group], axis=1)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from aestan.common.arrays import Array
 from aestan.learning import limits
+from aestan.learning.sparsity import independent_set
 
 _LOADS = (0, 0.01, 0.05, 0.25, 1, 4, 16, 1e3)  # added to a unit diagonal, until a factor exists
 _NEAR_FLAT = 0.1  # of the most negative curvature: a flatter direction is so by chance
@@ -201,13 +202,10 @@ def _next_level(pattern: Any, is_free: Array) -> Array:
     """Values with few neighbours that do not touch. Of equals, the later one is the child."""
     degrees, size = np.diff(pattern.indptr), len(is_free)
     most = min(size / 2, 3 * degrees.min(where=is_free, initial=size) + 10)
-    is_open, chosen = is_free & (degrees <= most), []
     by_degree = np.lexsort((-np.arange(size), degrees))
-    for at in by_degree[is_open[by_degree]].tolist():
-        if is_open[at]:
-            chosen.append(at)
-            is_open[pattern.indices[pattern.indptr[at] : pattern.indptr[at + 1]]] = False
-    return np.sort(np.array(chosen[: size - 1], int))  # a core is never empty
+    candidates = by_degree[(is_free & (degrees <= most))[by_degree]]
+    is_chosen = independent_set(pattern, candidates[: size - 1])  # a core is never empty
+    return np.flatnonzero(is_chosen)
 
 
 def _root(matrix: Array) -> Array | None:

@@ -10,7 +10,7 @@ from scipy import sparse
 from aestan.common.arrays import Array
 from aestan.diagnostics.densities import Evaluate
 from aestan.learning.general.cholesky import Ordering, ordered
-from aestan.learning.probing import DIFFERENCE
+from aestan.learning.probing import hessian_times
 from aestan.learning.sparsity import Sparsity, coloured
 
 
@@ -37,16 +37,15 @@ class Hessians:
     def links(self) -> int:
         return len(self.sparsity.rows)
 
-    def at(self, points: Array, gradients: Array) -> tuple[Array, Array]:
-        """With one column per point: the diagonal's inverse root, and the entries so scaled."""
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """Return the diagonal's inverse root and the entries so scaled, in one column per point."""
         sparsity, (rows, columns, entry) = self.sparsity, self._read
-        steps = np.zeros((self.colours, points.shape[1]))
-        steps[sparsity.colours, self.values] = DIFFERENCE * self.units[self.values]
-        moved = self.evaluate(np.concatenate(points[:, None] + steps))[1]
-        changes = gradients[:, None] - moved.reshape(len(points), self.colours, -1)
-        found = changes[:, sparsity.colours[sparsity.columns], self.values[sparsity.rows]].T
+        moves = np.zeros((self.colours, points.shape[1]))
+        moves[sparsity.colours, self.values] = self.units[self.values]
+        slopes = hessian_times(self.evaluate, points, moves)[0]
+        found = slopes[:, sparsity.colours[sparsity.columns], self.values[sparsity.rows]].T
         entries = np.zeros((self.ordering.entries, len(points)))
-        entries[entry] = found / (DIFFERENCE * self.units[self.values[sparsity.columns], None])
+        entries[entry] = -found / self.units[self.values[sparsity.columns], None]
         size = len(self.values)
         scales = np.abs(entries[:size]) ** -0.5
         entries[entry] *= scales[rows] * scales[columns]

@@ -100,7 +100,7 @@ def _batch(structure: Structure, points: Array, known: Conditionals | None) -> C
         if not len(going):
             break
         own = points[going]
-        scales, entries = hessians.at(own, hessians.evaluate(own)[1])
+        scales, entries = hessians.at(own)
         meter.add(_PER_LEVEL * len(hessians.ordering.ends) + _PER_ENTRY * entries.size)
         found = factors(hessians.ordering, entries)
         smoothed, at = _smoothed(structure, found, scales, own)

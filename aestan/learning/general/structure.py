@@ -11,8 +11,8 @@ from aestan.common.arrays import Array, generator
 from aestan.diagnostics.densities import Evaluate
 from aestan.learning import limits
 from aestan.learning.general.hessians import Hessians, hessians_of
-from aestan.learning.hierarchy import Variable
-from aestan.learning.probing import DIFFERENCE, Probe
+from aestan.learning.hierarchy import Variable, indices_of
+from aestan.learning.probing import Probe, hessian_times
 from aestan.learning.sparsity import find_sparsity
 
 _BY_CHANCE = 16  # four SDs of a sum of changes that have random signs, squared
@@ -54,7 +54,7 @@ def find_structure(
     pattern = _with_idle_values(found.matrix(np.ones(len(found.rows))) > 0, candidates)
     if not (whole := hessians_of(evaluate, every, spread, pattern, _mask(candidates, size))):
         return None
-    scales, entries = whole.at(point[None], evaluate(point[None])[1])
+    scales, entries = whole.at(point[None])
     if not (np.isfinite(scales).all() and np.isfinite(entries).all()):
         return None
     units = np.minimum(scales[np.argsort(whole.places), 0], 10 * spread)
@@ -112,8 +112,9 @@ def _changes(
     signs = generator(0, "structure").choice((-1.0, 1.0), size)
 
     def changed(moves: Array, seen: Array) -> Array:
+        along = (signs * units * seen)[None]
         up, down = (
-            _slopes(whole.evaluate, point + m, signs * units * seen) for m in (moves, -moves)
+            hessian_times(whole.evaluate, point + m, along)[0][:, 0] for m in (moves, -moves)
         )
         return np.clip((up - down) * units * seen / 2, -1, 1)  # a few wild values prove nothing
 
@@ -139,13 +140,5 @@ def _changes(
     return change, np.nan_to_num(sd, nan=1, posinf=1)
 
 
-def _slopes(evaluate: Evaluate, points: Array, direction: Array) -> Array:
-    at, beside = np.split(evaluate(np.vstack([points, points + DIFFERENCE * direction]))[1], 2)
-    return (beside - at) / DIFFERENCE
-
-
 def _mask(variables: list[Variable], size: int) -> Array:
-    mask = np.zeros(size, bool)
-    for variable in variables:
-        mask[variable.span] = True
-    return mask
+    return np.isin(np.arange(size), indices_of(variables))
