@@ -1,7 +1,7 @@
 """The learner for Hessians that are too full, or too large, for the general layer's exact factor.
 
 One fixed basis whitens the Hessian at the centre, and only each direction's mean and SD move. The
-Hessian is probed there and at either side of each scale, anew for each round.
+Hessian is probed there and at either side of each scale, anew for each trial.
 
 1. Centre. Non-centred forms are undone, so that the data's curvature stays put when the scales
    move. A factor such as `tau * z` shows in gradients that grow in step with it. Many weakly
@@ -16,6 +16,6 @@ Hessian is probed there and at either side of each scale, anew for each round.
    mean of the same form. In a dense basis that is exact for one scale. Other changes in curvature
    get a funnel layer.
 5. Correct by draws. If the posterior is not Gaussian, the Hessian gains the diagonal that the draws
-   show, as at a Laplace prior's kink, or is averaged over some draws. And if the other values'
-   moving with a scale explains much of its gradient, a funnel layer makes that move.
+   show, as at a Laplace prior's kink. And if the other values' moving with a scale explains much
+   of its gradient, a funnel layer makes that move.
 """

@@ -16,9 +16,8 @@ if TYPE_CHECKING:  # importing SciPy's sparse matrices takes as long as a small 
     from aestan.learning.sparsity import Sparsity
 
 _FLATTEST = 1e-10  # curvature, against the diagonal's
-_FAINT_LINKS = (1e-2, 1e-5)
 _BLOCK, _BLOCKS = 4, 16
-_OUTLYING, _MOST_OUTLIERS = 2.5, 12
+_OUTLYING = 2.5
 
 
 @dataclass(frozen=True)
@@ -37,22 +36,16 @@ def dense_basis(probe: Probe, found: Expansion) -> Basis:
 
 
 def sparse_basis(probe: Probe, found: Expansion, sparsity: "Sparsity") -> Basis | None:
-    """With as few links as leave only a few directions to be stretched."""
+    """Whiten by elimination, and stretch the directions that its dropped links spoil."""
     from aestan.learning.basis.elimination import eliminated
 
-    terms, best = [found.precisions.sum(axis=0), *found.precisions[1:]], None
-    tied = np.array([sparsity.tied(term) for term in terms])
-    for faint in _FAINT_LINKS:
-        parts = eliminated([sparsity.matrix(term) for term in terms], sparsity.ties, faint)
-        if parts is None:
-            break
-        layer, shares = _as_layer(probe, parts, tied)
-        axes, curvatures = _outliers(probe, layer, lambda v: sparsity.times(terms[0], v))
-        stretch = (Stretch(axes, curvatures**-0.5),) if len(curvatures) else ()
-        best = Basis(Stack((*stretch, layer)), shares)
-        if len(curvatures) <= _MOST_OUTLIERS:
-            break
-    return best
+    terms = [found.precisions.sum(axis=0), *found.precisions[1:]]
+    if not (parts := eliminated([sparsity.matrix(term) for term in terms], sparsity.ties)):
+        return None
+    layer, shares = _as_layer(probe, parts, np.array([sparsity.tied(term) for term in terms]))
+    axes, curvatures = _outliers(probe, layer, lambda v: sparsity.times(terms[0], v))
+    stretch = (Stretch(axes, curvatures**-0.5),) if len(curvatures) else ()
+    return Basis(Stack((*stretch, layer)), shares)
 
 
 def _common_basis(total: Array, terms: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ Matrix = Any  # a csr_array with its whole diagonal
 
 _SMALLEST_CORE = 64
 _MOST_ENTRIES = 2e7
+_FAINT = 1e-2  # of a value's precision, which the links that it loses may explain
 _LEAST_OWN = 1e-3  # of a value's precision, once all its neighbours are eliminated
 _HUB = 4.0  # times the links of the value that leans on it
 
@@ -36,10 +37,10 @@ class Elimination:
     core_ties: Array
 
 
-def eliminated(terms: list[Matrix], ties: Array, faint: float) -> Elimination | None:
-    """`ties` has linear forms as columns, to be restated for the core. None if it fills up.
+def eliminated(terms: list[Matrix], ties: Array) -> Elimination | None:
+    """Eliminate the values in levels, or return None if the matrix fills up.
 
-    A value may lose links that explain `faint` of its precision.
+    `ties` has linear forms as columns, which are restated for the core.
     """
     size, rng = len(ties), generator(0, "elimination")
     left, levels, diagonals = np.arange(size), np.zeros(size, int), np.ones((len(terms), size))
@@ -47,7 +48,7 @@ def eliminated(terms: list[Matrix], ties: Array, faint: float) -> Elimination | 
     while len(left) > _SMALLEST_CORE:
         if terms[0].nnz > _MOST_ENTRIES:
             return None
-        strong = _strong(terms[0], faint)
+        strong = _strong(terms[0])
         counts = np.diff(strong.indptr)
         by_count = np.argsort(counts + rng.random(len(counts)))
         chosen = independent_set(strong, by_count[counts[by_count] <= 1.5 * np.median(counts)])
@@ -70,7 +71,7 @@ def eliminated(terms: list[Matrix], ties: Array, faint: float) -> Elimination | 
     return Elimination(levels, links, diagonals, left, np.array([t.toarray() for t in terms]), ties)
 
 
-def _strong(total: Matrix, faint: float) -> Matrix:
+def _strong(total: Matrix) -> Matrix:
     """The pattern of the links that one of their two ends cannot do without."""
     entries, sizes = total.tocoo(), np.abs(total.diagonal()) + 1e-300
     rows, columns = entries.row, entries.col
@@ -78,7 +79,7 @@ def _strong(total: Matrix, faint: float) -> Matrix:
     sums = np.bincount(rows, shares, len(sizes))
     order = np.argsort(rows + np.sqrt(shares) / 2)
     lost = np.cumsum(shares[order]) - (np.cumsum(sums) - sums)[rows]
-    kept = order[(lost > faint * np.maximum(1 - sums, _LEAST_OWN)[rows]) & (shares[order] > 0)]
+    kept = order[(lost > _FAINT * np.maximum(1 - sums, _LEAST_OWN)[rows]) & (shares[order] > 0)]
     own = sparse.csr_array((np.ones(len(kept), bool), (rows[kept], columns[kept])), total.shape)
     return own + own.T
 

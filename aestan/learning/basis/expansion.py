@@ -56,20 +56,6 @@ class Whole:
         return np.diag(diagonal)
 
 
-def averaged(probe: Probe, found: Expansion, form: Form, draws: Array) -> Expansion:
-    """With the mean curvature at some draws, where the centre's is not typical of them."""
-    places, mean, value = draws.copy(), 0 * found.precisions[0], np.zeros(len(probe.local))
-    places[:, probe.shared] = probe.centre[probe.shared]
-    for place in places:
-        [precision], _, [gradient] = form.measured(probe, place[None])
-        mean, value = mean + precision / len(places), value + gradient / len(places)
-    value += form.times(mean, (places.mean(axis=0) - probe.centre)[probe.local])
-    precisions, pulls = found.precisions.copy(), found.pulls.copy()
-    precisions[0] += mean - precisions.sum(axis=0)
-    pulls[0, :, -1] += value - pulls[..., -1].sum(axis=0)
-    return Expansion(found.powers, precisions, pulls)
-
-
 def with_own_curvature(
     probe: Probe, found: Expansion, form: Form, samples: Presamples
 ) -> Expansion:

@@ -15,16 +15,9 @@ from aestan.common.arrays import generator
 from aestan.diagnostics.densities import Evaluate
 from aestan.layers.layer import PER_PRODUCT, PER_VALUE
 from aestan.layers.stack import Stack
-from aestan.learning.basis.bases import dense_basis, sparse_basis
+from aestan.learning.basis.bases import Basis, dense_basis, sparse_basis
 from aestan.learning.basis.drift import drift
-from aestan.learning.basis.expansion import (
-    Expansion,
-    Form,
-    Whole,
-    averaged,
-    expansion,
-    with_own_curvature,
-)
+from aestan.learning.basis.expansion import Expansion, Form, Whole, expansion, with_own_curvature
 from aestan.learning.basis.following import following_scales
 from aestan.learning.basis.rescaling import centring
 from aestan.learning.hierarchy import Hierarchy
@@ -33,8 +26,7 @@ from aestan.learning.probing import Probe, behind, hessian_times
 Fitted = tuple[Stack, float]  # layers, and their misfit per value at the pre-samples
 
 _PLAIN = 0.3  # the change in curvature that makes a gauge of a scalar with no bound
-_NEARLY_GAUSSIAN, _KINKED, _BEYOND_HOPE = 0.05, 0.5, 2.0  # misfit per value
-_AVERAGED = (4, 16)  # draws
+_KINKED = 0.5  # misfit per value, above which the draws may show curvature that differences miss
 _SCALE_REACH = 0.5
 _MOST_REPEATS = 4  # of rows, which the engine may evaluate once
 _QUICK_DENSE, _MOST_DENSE = 700, 2500  # values
@@ -96,28 +88,22 @@ def _dense_price(size: int) -> float:
 
 
 def _best_layers(probe: Probe, found: Expansion, form: Form, samples: Presamples) -> Fitted:
-    """Ever dearer corrections are tried, while the misfit leaves both room and hope."""
-
-    def or_with(best: Fitted, other: Expansion) -> Fitted:
-        if not np.isfinite(other.precisions[0]).all():
-            return best
-        return min(best, _layers(probe, other, form, samples), key=itemgetter(1))
-
-    best, limit = _layers(probe, found, form, samples), np.inf
-    if _KINKED < best[1] < limit:
-        best = or_with(best, with_own_curvature(probe, found, form, samples))
-    for count in _AVERAGED:
-        if _NEARLY_GAUSSIAN < best[1] < limit:
-            chosen = np.linspace(len(samples) // 2, len(samples) - 1, count).astype(int)
-            limit = min(best[1] / 2, _BEYOND_HOPE)
-            best = or_with(best, averaged(probe, found, form, samples.points[chosen]))
-    return best
+    """Fit the layers, and again with the draws' own curvature if the misfit suggests a kink."""
+    plain = _layers(probe, found, form, samples)
+    if not _KINKED < plain[1] < np.inf:
+        return plain
+    kinked = with_own_curvature(probe, found, form, samples)
+    if not np.isfinite(kinked.precisions[0]).all():
+        return plain
+    return min(plain, _layers(probe, kinked, form, samples), key=itemgetter(1))
 
 
 def _layers(probe: Probe, found: Expansion, form: Form, samples: Presamples) -> Fitted:
-    basis = (
-        dense_basis(probe, found) if isinstance(form, Whole) else sparse_basis(probe, found, form)
-    )
+    basis: Basis | None
+    if isinstance(form, Whole):
+        basis = dense_basis(probe, found)
+    else:
+        basis = sparse_basis(probe, found, form)
     if not basis:
         return Stack(), np.inf
     stack = following_scales(probe, found, form, basis) + basis.stack

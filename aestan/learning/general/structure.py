@@ -1,10 +1,8 @@
 """Which values touch which, and which few set the curvature of the others. Probing tells both."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from aestan.common import progress
 from aestan.common.arrays import Array, generator
@@ -51,7 +49,7 @@ def find_structure(
         for one, total in zip(by_size, totals, strict=True)
         if one.size <= limits.LONGEST_CANDIDATE and total <= limits.MOST_CANDIDATES
     ]
-    pattern = _with_idle_values(found.matrix(np.ones(len(found.rows))) > 0, candidates)
+    pattern = found.matrix(np.ones(len(found.rows))) > 0
     if not (whole := hessians_of(evaluate, every, spread, pattern, _mask(candidates, size))):
         return None
     scales, entries = whole.at(point[None])
@@ -75,20 +73,6 @@ def find_structure(
     rate = np.where(_mask([one for one in variables if one.is_interval], size), 0.5, 1)
     sd = np.minimum(sd, stride / 5)
     return Structure(shared, sd[shared], stride[shared], rate[shared], rest, variable_of)
-
-
-def _with_idle_values(pattern: Any, candidates: list[Variable]) -> Any:
-    """A value that touches nothing here, as a basis function under a long length scale does, may
-    wake elsewhere. So its variable's values all get each other's neighbours."""
-    for variable in candidates:
-        rows = pattern[variable.span]
-        if (np.diff(rows.indptr) == 1).any():
-            own, near = (
-                sparse.csr_array(mask[None])
-                for mask in (_mask([variable], rows.shape[1]), rows.sum(axis=0) > 0)
-            )
-            pattern = (pattern + own.T @ near + near.T @ own).tocsr()
-    return pattern
 
 
 def _changes(
