@@ -1,18 +1,16 @@
 """Which values touch which, and which few set the curvature of the others. Probing tells both."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from aestan.common import progress
 from aestan.common.arrays import Array, generator
 from aestan.diagnostics.densities import Evaluate
 from aestan.learning import limits
 from aestan.learning.general.hessians import Hessians, hessians_of
-from aestan.learning.hierarchy import Variable
-from aestan.learning.probing import DIFFERENCE, Probe
+from aestan.learning.hierarchy import Variable, indices_of
+from aestan.learning.probing import Probe, hessian_times
 from aestan.learning.sparsity import find_sparsity
 
 _BY_CHANCE = 16  # four SDs of a sum of changes that have random signs, squared
@@ -51,10 +49,10 @@ def find_structure(
         for one, total in zip(by_size, totals, strict=True)
         if one.size <= limits.LONGEST_CANDIDATE and total <= limits.MOST_CANDIDATES
     ]
-    pattern = _with_idle_values(found.matrix(np.ones(len(found.rows))) > 0, candidates)
+    pattern = found.matrix(np.ones(len(found.rows))) > 0
     if not (whole := hessians_of(evaluate, every, spread, pattern, _mask(candidates, size))):
         return None
-    scales, entries = whole.at(point[None], evaluate(point[None])[1])
+    scales, entries = whole.at(point[None])
     if not (np.isfinite(scales).all() and np.isfinite(entries).all()):
         return None
     units = np.minimum(scales[np.argsort(whole.places), 0], 10 * spread)
@@ -75,20 +73,6 @@ def find_structure(
     rate = np.where(_mask([one for one in variables if one.is_interval], size), 0.5, 1)
     sd = np.minimum(sd, stride / 5)
     return Structure(shared, sd[shared], stride[shared], rate[shared], rest, variable_of)
-
-
-def _with_idle_values(pattern: Any, candidates: list[Variable]) -> Any:
-    """A value that touches nothing here, as a basis function under a long length scale does, may
-    wake elsewhere. So its variable's values all get each other's neighbours."""
-    for variable in candidates:
-        rows = pattern[variable.span]
-        if (np.diff(rows.indptr) == 1).any():
-            own, near = (
-                sparse.csr_array(mask[None])
-                for mask in (_mask([variable], rows.shape[1]), rows.sum(axis=0) > 0)
-            )
-            pattern = (pattern + own.T @ near + near.T @ own).tocsr()
-    return pattern
 
 
 def _changes(
@@ -112,8 +96,9 @@ def _changes(
     signs = generator(0, "structure").choice((-1.0, 1.0), size)
 
     def changed(moves: Array, seen: Array) -> Array:
+        along = (signs * units * seen)[None]
         up, down = (
-            _slopes(whole.evaluate, point + m, signs * units * seen) for m in (moves, -moves)
+            hessian_times(whole.evaluate, point + m, along)[0][:, 0] for m in (moves, -moves)
         )
         return np.clip((up - down) * units * seen / 2, -1, 1)  # a few wild values prove nothing
 
@@ -139,13 +124,5 @@ def _changes(
     return change, np.nan_to_num(sd, nan=1, posinf=1)
 
 
-def _slopes(evaluate: Evaluate, points: Array, direction: Array) -> Array:
-    at, beside = np.split(evaluate(np.vstack([points, points + DIFFERENCE * direction]))[1], 2)
-    return (beside - at) / DIFFERENCE
-
-
 def _mask(variables: list[Variable], size: int) -> Array:
-    mask = np.zeros(size, bool)
-    for variable in variables:
-        mask[variable.span] = True
-    return mask
+    return np.isin(np.arange(size), indices_of(variables))
