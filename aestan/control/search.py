@@ -57,9 +57,8 @@ class Search:
             if not self._has_arrived or turn.usual_price(self._target) < _DEAR:
                 self._give(turn)
         self._is_early = False
-        if (
-            self.best.rhat >= APART and self._home.window and not self._exact
-        ):  # nothing learned has won
+        has_won = self.best.rhat < APART or self._exact
+        if self._home.window and not has_won:
             self.best = self._home
         if self.best.window and not self._has_arrived:
             self._burn_in(None)

@@ -7,7 +7,6 @@ earlier data alone, and is learned again.
 
 import numpy as np
 
-from aestan.autoencoder import misfit
 from aestan.autoencoder.misfit import Presamples
 from aestan.common.arrays import Array, generator
 from aestan.diagnostics.modes import spots
@@ -66,7 +65,8 @@ class Refit:
     def _suits(self, borrowed: Presamples) -> bool:
         """Judge by the misfit of the usual draw, which costs far less than a trial that fails."""
         seen, before = borrowed.behind(self._earlier.later), self._earlier.plan.misfit
-        misfits = np.add(*seen.standardised(misfit.balanced_scale(seen.points, seen.gradients)))
+        balanced = seen.balanced()
+        misfits = balanced.points + balanced.gradients
         found = np.median(((misfits - np.median(misfits, axis=0)) ** 2).sum(axis=1))
         return before is None or bool(found < limits.NOISE * before[0] + limits.GOOD_FIT)
 

@@ -22,13 +22,13 @@ from aestan.sampling.target import Target
 
 
 def spectrum(pilot: Pilot) -> Proposals:
-    """Propose those directions, and again from each trial's draws until the chains have met."""
+    """Propose those directions, and again from each trial's draws."""
     target = pilot.target
     # A design's axes come cheaply from draws, and may allow a slice.
     is_regression = target.regression and 2 * target.regression.size > target.parameters
     if not pilot.is_burn_in or is_regression or target.dimension < 2 * limits.KRYLOV:
         return
-    while not pilot.has_mixed:
+    while True:
         progress.doing("Probing the stiffest and the widest directions")
         outer = _partly_centred(target, samples := pilot.samples.latest(0.5))
         found = extreme_axes(behind(target.probe, outer), samples.behind(outer))
