@@ -13,8 +13,8 @@ shifting.install()
 settings.register_profile("seeded", derandomize=not shifting.SHIFT, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# With CmdStan configured, `auto` would compile every program of every test. So only the tests
-# that ask for the `cmdstan` fixture see it.
+# With CmdStan configured, `auto` would compile whatever the embedded engine lacks. So only the
+# tests that ask for the `cmdstan` fixture see it.
 try:
     CMDSTAN = os.environ.get("AESTAN_TEST_CMDSTAN") or str(find_installation().path)
     os.environ["AESTAN_TEST_CMDSTAN"] = CMDSTAN
@@ -23,6 +23,13 @@ except InputError:
 os.environ.pop("CMDSTAN", None)
 if CMDSTAN and any(Path("~/.cmdstan").expanduser().glob("cmdstan*")):
     os.environ["CMDSTAN"] = os.devnull
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if "cmdstan" in item.fixturenames or parameters.get("engine") == "cmdstan":
+            item.add_marker("compiled")
 
 
 @pytest.fixture

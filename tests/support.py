@@ -12,7 +12,7 @@ from shifting import shifted, with_shifted_seed
 from aestan.common.settings import Settings
 from aestan.diagnostics.agreement import Moments, agreement, moments
 from aestan.engines.base import Mode
-from aestan.engines.server.runner import Runner
+from aestan.engines.server.runner import StanliRunner
 from aestan.inputs.problem import initial_points, load_problem, read_program
 
 ROOT = Path(__file__).parents[1]
@@ -67,7 +67,7 @@ def loaded(model, data=None, engine="embedded", seed=1):
 
 def runner_of(problem):
     """What the engine's process would hold, in this one, where a test can reach into it."""
-    return Runner(problem.model._native._mir, problem.payload.json(), problem.seed, Mode())
+    return StanliRunner(problem.model.native.mir, problem.payload.json(), problem.seed, Mode())
 
 
 def as_json(data):

@@ -12,13 +12,15 @@ from aestan.stan.source import Source
         ("STAN_NUM_THREADS", False),
         ("TBB_MALLOC_USE_HUGE_PAGES", False),
         ("STAN_BACKEND", False),
-        ("STAN_THREADS", True),
+        ("STAN_NO_RANGE_CHECKS", True),
+        ("O", True),
+        ("LDFLAGS", True),
         ("TBB_LIB", True),
         ("CXXFLAGS", True),
     ],
 )
 def test_only_the_variables_that_make_reads_count(variable, counts, folder, monkeypatch):
-    build = Installation(folder, "2.39.0"), Source("model {}"), {}
+    build = Installation(folder, "2.39.0"), Source("model {}")
     before = _key(*build)
     monkeypatch.setenv(variable, "7")
     assert (_key(*build) != before) == counts

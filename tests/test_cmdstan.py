@@ -1,24 +1,18 @@
 """One compile serves every decoder, data set and use of a model."""
 
-import os
-from types import SimpleNamespace
+import shutil
 
 import numpy as np
 import pytest
-from support import assert_stan_is_numpy, chains, loaded
+from support import ROOT, assert_stan_is_numpy, chains, loaded, matches, told
 from test_layers import SIZE, random_stack, stack_of
 
 import aestan
-from aestan.engines.cmdstan_model import CompiledModel
-from aestan.engines.payload import Payload
 from aestan.layers import LAYERS
 from aestan.layers.stack import Stack
-from aestan.pipeline.loading import built
-from aestan.sampling.decoder import decoder_for
 from aestan.sampling.target import find_target
-from aestan.stan.forms import FORMS, form_of
-from aestan.stan.program import Program
-from aestan.stan.source import Source
+from benchmarks.calibration.catalogue import CYCLE, generate, named
+from benchmarks.calibration.runs import RIGHT, WRONG, Runner
 
 MODEL = """
 data { int N; int D; matrix[N, D] X; vector[N] y; }
@@ -41,39 +35,27 @@ def data(rows, columns=5):
 
 
 @pytest.fixture
-def model(write, cmdstan, tmp_path_factory, monkeypatch):
-    cache = tmp_path_factory.getbasetemp() / "one-compile"
-    monkeypatch.setenv("AESTAN_CACHE", str(cache))
-    yield write(MODEL)
-    assert len([path for path in cache.iterdir() if path.is_file()]) == 1
+def model(write, cmdstan):
+    return write(MODEL)
 
 
-def test_the_table_of_forms_is_what_the_layers_give(write):
-    program, seen = loaded(write(MODEL), data(10))[0].program, set()
-    for seed in range(300):
-        stack, z = stack_of([LAYERS[seed % len(LAYERS)]], np.random.default_rng(seed))
-        [fragment] = decoder_for(program, stack, z.shape[1], None).fragments
-        seen.add(form := form_of(stack.layers[0].kind, set(fragment.weights)))
-        for name, kind in form.weights.items():
-            values = fragment.weights[name]
-            axes = {"integer": 0, "matrix": 2}.get(kind, 1)
-            assert (values.ndim, values.dtype.kind == "i") == (axes, kind.startswith("in"))
-    assert seen == set(FORMS)
-
-
-def test_every_layer_folded_or_not_and_on_some_rows(model):
+def test_every_layer_runs_before_the_one_compiled_program(model):
     problem, starts = loaded(model, data(40), "cmdstan")
-    problem = built(problem, starts, [])
-    assert problem.stand_in
-    target, folded = find_target(problem, SIZE, None), set()
+    target = find_target(problem, SIZE, None)
     alone = [stack_of([kind], np.random.default_rng(n)) for n, kind in enumerate(LAYERS * 3)]
     for number, (stack, z) in enumerate([*alone, *map(random_stack, range(20))]):
         own = target if number % 2 else target.unreduced()
         program = own.on_rows(None if number % 5 else np.arange(9)).load(stack, z)
-        folded.add(program.folded)
+        assert program.model.native.library == problem.model.native.library
         assert_stan_is_numpy(program, z)
-    assert folded == {None, "beta"}
     assert_stan_is_numpy(target.load(Stack(), starts), starts)
+
+
+@pytest.mark.parametrize("method", ["latent", "paper", "ae-hmc"])
+def test_the_papers_methods_run(model, method):
+    options = {"latent": 4, "autoencoder": "pca", "draws": 200, "seed": 1, "engine": "cmdstan"}
+    fit = aestan.fit(model, data(30), method=method, **options)
+    assert "CmdStan (" in told(fit) and chains(fit, "a").std() > 0
 
 
 def test_fits_of_other_sizes_resume_and_a_cluster(model, folder):
@@ -92,11 +74,52 @@ def test_fits_of_other_sizes_resume_and_a_cluster(model, folder):
     np.testing.assert_array_equal(chains(remote, "a"), chains(fit, "a"))
 
 
-@pytest.mark.skipif(os.name != "posix", reason="a shell script stands in for the program")
-def test_each_process_is_told_to_use_one_thread(write, monkeypatch):
-    script = write("#!/bin/sh\necho $STAN_NUM_THREADS", "model")
-    script.chmod(0o700)
-    monkeypatch.setenv("STAN_NUM_THREADS", "-1")
-    engine = SimpleNamespace(compile=lambda _: script)
-    model = CompiledModel(engine, Program(Source(MODEL)), Payload(""), 1)
-    assert model.run([model.command([], "out.csv")])[0].output == "1\n"
+def test_a_fit_that_a_release_stored_on_cmdstan_resumes(cmdstan, folder):
+    for name in ("format-3-cmdstan.nc", "deep-funnel.stan"):
+        shutil.copy(ROOT / "tests" / "fixtures" / name, folder)
+    file = folder / "format-3-cmdstan.nc"
+    before = chains(aestan.load(file), "tau")
+    fit = aestan.resume(file, model=folder / "deep-funnel.stan", draws=1000)
+    np.testing.assert_array_equal(chains(fit, "tau")[:, : before.shape[1]], before)
+    tau = np.linspace(0.05, 3, 600)
+    weights = np.exp(-2 * np.log(tau) ** 2 - 45 / (1 + tau**2) - 20 * np.log1p(tau**2)) / tau
+    mean = np.average(tau, 0, weights)
+    assert matches(chains(fit, "tau"), mean, np.average((tau - mean) ** 2, 0, weights) ** 0.5)
+
+
+def test_an_awkward_program_in_an_awkward_place(write, cmdstan, monkeypatch, folder):
+    monkeypatch.setenv("AESTAN_CACHE", str(folder / "a cache's $HOME"))
+    write("real twice(real x) { return 2 * x; } // größer", "parts/twice.stan")
+    program = write("""\ufefffunctions {\r\n#include parts/twice.stan\r\n}
+    data { int none; array[none] real y; vector[2] odd; tuple(real, int) pair; }
+    parameters {
+      real final, Model, Program; vector[none] empty; complex c; tuple(real, simplex[2]) t;
+    }
+    model {
+      [final, Model, Program, t.1, get_real(c), get_imag(c)] ~ normal(pair.1, 1);
+      if (final > 1e3) reject("far: ", final);
+      print("100% \\ done");
+    }
+    generated quantities {
+      real ae_z = twice(final); int gaps = is_nan(odd[1]) + is_inf(odd[2]);
+    }""")
+    given = {"none": 0, "y": [], "odd": [np.nan, -np.inf], "pair": (3.0, 1)}
+    fit = aestan.fit(program, given, seed=1, inits={"final": 2.5})
+    assert "since the embedded engine cannot run tuples" in told(fit) and "100% \\ done" in told(
+        fit
+    )
+    assert fit.ok and matches(chains(fit, "ae_z"), 6, 2) and matches(chains(fit, "c"), 3, 1)
+    assert (chains(fit, "gaps") == 2).all()
+
+
+def test_a_sample_of_the_calibration_suite(cmdstan, tmp_path):
+    runner = Runner(tmp_path, limit=300)
+    kinds = {named(number)[0]: number for number in range(CYCLE, 0, -1)}
+    try:
+        found = [
+            runner.aestan(generate(n), n, engine="cmdstan") for n in sorted(kinds.values())[:5]
+        ]
+    finally:
+        runner.close()
+    verdicts = [outcome.verdict for outcome in found]
+    assert WRONG not in verdicts and verdicts.count(RIGHT) >= 3

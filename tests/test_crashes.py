@@ -9,7 +9,7 @@ import pytest
 from support import finished, loaded, run, start, wait_for
 
 import aestan
-from aestan.engines import stanli_process
+from aestan.engines import engine_process
 from aestan.engines.embedded import EmbeddedEngine
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_model import Native
@@ -19,8 +19,8 @@ from aestan.storage import checkpoints
 NORMAL = "parameters { vector[3] x; } model { x ~ std_normal(); }"
 
 
-def engine_process():
-    with stanli_process.borrowed() as process:
+def current_process():
+    with engine_process.borrowed() as process:
         return process.worker.process
 
 
@@ -29,7 +29,7 @@ def crash_when(monkeypatch):
     """The engine's process gets the signal in the first run for which `is_due` holds."""
 
     def arrange(is_due, number):
-        call, crashed = stanli_process.Process.ask, []
+        call, crashed = engine_process.Process.ask, []
 
         def ask(process, action, *arguments):
             if "sample" in arguments[1:2] and not crashed and is_due():
@@ -37,7 +37,7 @@ def crash_when(monkeypatch):
                 process.worker.process.send_signal(number)
             return call(process, action, *arguments)
 
-        monkeypatch.setattr(stanli_process.Process, "ask", ask)
+        monkeypatch.setattr(engine_process.Process, "ask", ask)
         monkeypatch.setattr(checkpoints, "_FIRST_SECONDS", 0)
 
     return arrange
@@ -67,7 +67,7 @@ def test_a_function_that_calls_itself_without_end_is_an_error(write, folder):
 
 def test_a_model_outlives_the_process_that_loaded_it():
     problem, starts = loaded(NORMAL)
-    before, process = problem.model.log_density(starts), engine_process()
+    before, process = problem.model.log_density(starts), current_process()
     process.kill()
     process.wait()
     np.testing.assert_array_equal(problem.model.log_density(starts)[1], before[1])
@@ -77,7 +77,7 @@ def test_the_process_frees_the_models_that_are_no_longer_used():
     problem, _ = loaded(NORMAL)
     native = Native(problem.program, problem.payload, 1)
     key = id(native)
-    with stanli_process.borrowed() as process:
+    with engine_process.borrowed() as process:
         assert key in process._loaded
         del native
         process.ask("version")

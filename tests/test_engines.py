@@ -91,7 +91,7 @@ def test_bad_data_is_refused(write, engine):
 
 
 def test_a_whole_fit_names_its_engine(write, engine):
-    fit = aestan.fit(write(MODEL), {"rate": 2}, seed=1)
+    fit = aestan.fit(write(MODEL), {"rate": 2}, seed=1, engine=engine)
     assert ("CmdStan (" if engine == "cmdstan" else "stanli") in str(fit)
     assert fit.stan_variable("one").dtype == np.int64
 

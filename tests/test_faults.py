@@ -115,20 +115,16 @@ def test_a_killed_run_resumes_to_the_draws_of_an_unbroken_one(slow, folder, meth
     np.testing.assert_array_equal(resumed, chains(unbroken, "x"))
 
 
-def test_a_killed_chain_is_run_again(slow, folder, cmdstan):
-    process = start(*slow, "--draws", 3000)
+def test_a_killed_compiled_program_is_named_and_resumes(slow, folder, cmdstan):
+    process = start(*slow, "--draws", 10**6, "--engine", "cmdstan")
     mid_sampling(process, folder)
-    while process.poll() is None:
-        with suppress(psutil.NoSuchProcess):
-            victim = descendant(process, "num_samples=250")
-            victim.suspend()
-            if victim.status() != psutil.STATUS_ZOMBIE:
-                victim.kill()
-                break
+    descendant(process, "compiled_main").kill()
     done = finished(process)
-    assert done.returncode == 0
-    assert "Note: A CmdStan process was killed by signal 9" in done.stdout
-    assert matches(chains(aestan.load(folder / "fit.nc"), "x"), 5, 2)
+    assert done.returncode == 1
+    assert "compiled program's process was killed" in done.stderr
+    file = folder / "fit.nc"
+    fit = aestan.resume(file, draws=aestan.load(file)._record.drawn + 500)
+    assert matches(chains(fit, "x"), 5, 2)
 
 
 def test_a_chain_that_dies_for_good_says_why_and_keeps_the_rest(write, folder, cmdstan):
@@ -148,13 +144,13 @@ def test_an_improper_posterior_kills_its_chains_with_a_message(write, folder):
 
 def test_a_killed_compile_is_reported_and_never_reused(write, folder, cmdstan, tmp_path):
     options = {"cwd": folder, "env": os.environ | {"AESTAN_CACHE": str(tmp_path / "cache")}}
-    process = start("fit", write(QUICK), **options)
+    process = start("fit", write(QUICK), "--engine", "cmdstan", **options)
     descendant(process, "cc1plus").kill()
     done = finished(process)
     assert done.returncode == 1
     assert "was killed" in done.stderr
     assert not processes_in(tmp_path)
-    assert run("fit", folder / "model.stan", **options).returncode == 0
+    assert not list((tmp_path / "cache").iterdir())
 
 
 @pytest.fixture

@@ -328,7 +328,7 @@ def test_a_bound_with_three_indices_is_not_interpreted(bound, monkeypatch):
     def is_interpreted():
         model = EmbeddedEngine().load(Program(source), Payload("data"), 1)
         assert model.outputs(np.array([[2.0]]), 0)[1].tolist() == [[2, 18]]
-        return "interpreter" in model._native.warnings
+        return "interpreter" in model.native.warnings
 
     assert not is_interpreted()
     rewrites = [r for r in portable.REWRITES if r is not bound_edits]
@@ -405,7 +405,7 @@ def test_a_random_condition_is_drawn_once():
 )
 def test_outputs_that_fail_near_zero_are_given_at_the_draws(statements, model):
     loaded = load("", f"model {{ {model} }} generated quantities {{ {INTERPRETED} {statements} }}")
-    assert loaded._native.probe_failure
+    assert loaded.native.probe_failure
     names, values = loaded.outputs(np.array([[7.0], [8.0]]), 0)
     assert (names, values.tolist(), loaded.engine.complaints) == (["a", "r"], [[7, 7], [8, 8]], [])
 

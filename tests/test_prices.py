@@ -42,8 +42,8 @@ def test_a_cholesky_factor_grows_about_as_the_cube():
 def test_prices_repeat_and_print_nothing(body, capfd):
     first, second = looping(body, 500), looping(body, 500)
     unlisted = Native(first.program, first.payload, seed=2)
-    assert (first.model.price, first.model.load_price) == unlisted.prices
-    assert (second.model.price, second.model.load_price) == unlisted.prices
+    assert first.model.native.prices == unlisted.prices
+    assert second.model.native.prices == unlisted.prices
     assert capfd.readouterr() == ("", "")
     assert not any("stanli" in line for line in first.engine.printed)
 
@@ -57,17 +57,19 @@ def test_an_emitted_programs_price_includes_its_layers():
 
 def test_the_report_is_read_by_kind_of_operation():
     def price(name, output, inputs):
-        return prices.graph_price(
+        return prices.of_graph(
             b'{"operation":"OP_%s","variant":0,"value_engine":"bound_graph_kernel",'
             b'"derivative":"unclassified","output_elements":%d,"logical_shape":null,'
             b'"input_elements":[%s]}' % (name, output, inputs)
-        )
+        ).gradient
 
     long = 100_000
     assert price(b"EXPV", long, b"100000") > price(b"ADD", long, b"100000,1") > 1e-4
-    assert prices.graph_price(b"") < price(b"SET_INDEX_INPLACE", long, b"100000,1") < 1e-6
+    assert prices.of_graph(b"").gradient < price(b"SET_INDEX_INPLACE", long, b"100000,1") < 1e-6
 
 
 def test_a_loop_that_is_recorded_anew_is_dearer_than_one_that_is_replayed():
     line = b"stanli_structured replay: replay=%d instructions=1000 guards=10"
-    assert prices.loop_price(line % 0) > 10 * prices.loop_price(line % 1) > 0
+    recorded, replayed = (prices.with_loops(prices.Prices(0, 0), line % n, 1) for n in (0, 1))
+    assert recorded.gradient > 10 * replayed.gradient > 0
+    assert recorded.compiled == replayed.compiled

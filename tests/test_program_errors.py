@@ -7,9 +7,7 @@ from support import chains, loaded, matches
 import aestan
 from aestan import InputError
 from aestan.engines.base import DIVERGING, Nuts, ProgramError
-from aestan.engines.cmdstan_build import BrokenToolchain, Installation, _key, require_runnable
 from aestan.inputs.problem import initial_points
-from aestan.pipeline.loading import started
 from aestan.stan.columns import as_variables
 from aestan.stan.source import Source, read_source
 
@@ -146,46 +144,6 @@ def test_initial_values_beside_empty_and_nested_parameters(write):
         np.testing.assert_allclose(as_variables(*problem.model.outputs(starts, 0))[name][0], value)
 
 
-def test_auto_does_without_a_broken_toolchain(write, cmdstan, monkeypatch, tmp_path):
-    monkeypatch.setenv("AESTAN_CACHE", str(tmp_path))
-    monkeypatch.setenv("MAKE", str(tmp_path / "no-make"))
-    model = write("parameters { real a; } model { a ~ std_normal(); }")
-    fit = aestan.fit(model, seed=1)
-    assert fit._record.account.engine == "embedded"
-    assert "CmdStan cannot build" in fit._record.account.notes[0]
-    with pytest.raises(BrokenToolchain, match="no-make"):
-        aestan.fit(model, engine="cmdstan")
-
-
-def test_auto_does_not_compile_again_what_failed_to_link(write, cmdstan, monkeypatch, tmp_path):
-    tries = tmp_path / "tries"
-    make = write(f"#!/bin/sh\necho >>{tries}; echo '--- Linking model ---'; exit 2", "make")
-    make.chmod(0o755)
-    monkeypatch.setenv("AESTAN_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setenv("MAKE", str(make))
-    model = write("parameters { real a; } model { a ~ std_normal(); }")
-    first, second = (aestan.fit(model, seed=1)._record.account for _ in range(2))
-    assert first.notes == second.notes and second.engine == "embedded"
-    assert len(tries.read_text()) == 1
-    with pytest.raises(BrokenToolchain, match="Linking"):
-        aestan.fit(model, engine="cmdstan")
-    assert len(tries.read_text()) == 2
-
-
-@pytest.mark.parametrize("content", ["#!/bin/sh\necho no libtbb; exit 127", ""], ids=range(2))
-def test_an_executable_that_cannot_start_is_not_blamed_on_the_data(write, content):
-    (path := write(content, "program")).chmod(0o755)
-    with pytest.raises(BrokenToolchain, match=r"cannot start: .*(no libtbb|format error)"):
-        require_runnable(path)
-
-
-@pytest.mark.parametrize("name", ["CPPFLAGS", "LDFLAGS", "O", "STAN_NO_RANGE_CHECKS"])
-def test_build_options_are_part_of_the_cache_key(monkeypatch, tmp_path, name):
-    before = _key(Installation(tmp_path, "2.39.0"), Source(""), {})
-    monkeypatch.setenv(name, "changed")
-    assert _key(Installation(tmp_path, "2.39.0"), Source(""), {}) != before
-
-
 @pytest.mark.parametrize(
     "declaration", ["vector[K - 1]", "simplex[K]", "cholesky_factor_cov[K + 1, 2]"]
 )
@@ -273,15 +231,6 @@ def test_generated_quantities_that_the_engine_lacks_are_left_out(write):
 def test_a_fit_is_refused_if_nothing_would_be_left(write):
     with pytest.raises(InputError, match="cannot run complex numbers"):
         loaded(write("generated quantities { complex_vector[2] c = fft([1, 2]'); }"))
-
-
-@pytest.mark.parametrize("offered", [[0, 0, 2, 0], [2, 2, 2, 2]], ids=["one", "all"])
-def test_cmdstan_draws_its_own_starts_if_it_rejects_those_offered(write, cmdstan, offered):
-    problem = loaded(write(FAULTS), {"fault": 3, "K": 0}, "cmdstan")[0]
-    problem.model.twin.start = lambda chain, *_: at(*offered)[chain]
-    problem, starts = started(problem, None, 4, [])
-    assert starts.shape == (4, 6) and (starts[:, 0] <= 1).all()
-    assert problem.stand_in is None
 
 
 def test_an_emitted_line_is_traced_to_the_users(write):

@@ -54,7 +54,7 @@ def test_a_log_is_silent_at_first_and_then_gets_a_line_now_and_then(clock):
 def test_a_compile_is_named_while_it_lasts(clock):
     shown = Progress(True)
     with shown.stage("load"):
-        with progress.meanwhile("Compiling"):
+        with progress.compiling("model.stan"):
             assert "Compiling" in shown.status().line()
         assert "Loading" in shown.status().line()
 

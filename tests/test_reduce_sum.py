@@ -1,18 +1,14 @@
 """`threads_per_chain` reaches `reduce_sum` on both engines, or the fit says that it does not."""
 
-import os
-from pathlib import Path
 
 import numpy as np
 import pytest
 from support import chains, matches, told
 
 import aestan
-from aestan.common.arrays import at_most, cores
+from aestan.common.arrays import at_most
 from aestan.common.settings import Settings
-from aestan.engines import cmdstan_build
-from aestan.engines.base import ChainDied, Nuts
-from aestan.engines.processes import Finished
+from aestan.engines.base import Nuts
 from aestan.inputs.problem import load_problem, read_program
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
@@ -71,23 +67,8 @@ def test_a_fit_says_why_its_chains_had_one_thread():
     assert "calls neither reduce_sum" in told(aestan.fit(plain, threads_per_chain=2, draws=50))
 
 
-@pytest.mark.skipif(os.name != "posix", reason="a shell script stands in for the program")
-def test_cmdstan_is_built_and_run_with_threads(cmdstan, monkeypatch, tmp_path):
-    """A real build with threads would compile Stan's headers again, for minutes."""
-    log, run_all = tmp_path / "log", cmdstan_build.run_all
-
-    def compiled(commands, environment=None):
-        if not commands[0][-1].endswith(".stan"):
-            return run_all(commands)
-        said = f"{environment.get('STAN_THREADS')} $STAN_NUM_THREADS"
-        program = Path(commands[0][-1]).with_suffix("")
-        program.write_text(f'#!/bin/sh\n[ "$1" = info ] || {{ echo "{said}" >>"{log}"; exit 1; }}')
-        program.chmod(0o700)
-        return [Finished(0, "")]
-
-    monkeypatch.setenv("AESTAN_CACHE", str(tmp_path))
-    monkeypatch.setattr(cmdstan_build, "run_all", compiled)
-    model = problem(10, "cmdstan", []).model._flat(2)
-    with pytest.raises(ChainDied):
-        model.sample(np.zeros((4, 2)), np.ones((4, 2)), Nuts(1, 1))
-    assert log.read_text().splitlines() == ["true 2"] * min(max(cores() // 2, 1), 4)
+def test_cmdstan_splits_a_sum_among_threads(cmdstan):
+    fit = aestan.fit(MODEL, data(2000), threads_per_chain=2, engine="cmdstan", seed=1)
+    assert matches(chains(fit, "a"), means(2000), np.sqrt(2 / 2000))
+    first, second = (aestan.fit(MODEL, data(2000), engine="cmdstan", seed=1) for _ in range(2))
+    np.testing.assert_array_equal(chains(first, "a"), chains(second, "a"))

@@ -51,7 +51,9 @@ _FIT_OPTIONS = (
         default="linear",
         help="pca stops at the closed form and needs no Keras. tanh serves the paper's methods.",
     ),
-    option("--engine", type=click.Choice(ENGINES), default="auto", help="auto prefers CmdStan."),
+    option(
+        "--engine", type=click.Choice(ENGINES), default="auto", help="auto compiles if that pays."
+    ),
     option("--chains", default=4, help="The number of chains."),
     option("--draws", type=int, help="Draws per chain; with --ess, the most.  [default: 1000]"),
     option("--ess", type=int, help="Stop once every parameter has this bulk and tail ESS."),
@@ -108,7 +110,7 @@ def fit(
 ) -> int:
     """Sample the posterior of MODEL, given DATA (JSON, R dump or .npz)."""
     from aestan.autoencoder.keras_backend import import_if_certain
-    from aestan.engines.stanli_process import start_in_background
+    from aestan.engines.engine_process import start_in_background
 
     options = _parsed(options)
     # Before this process's own imports, which leave the other cores idle.

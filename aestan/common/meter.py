@@ -148,6 +148,16 @@ def paused() -> Iterator[None]:
         meter.deadline = deadline
 
 
+@contextmanager
+def stopped_clock() -> Iterator[None]:
+    """Leave the block's time out of the limit, as a compile's is."""
+    began = time.perf_counter()
+    with paused():
+        yield
+    if meter := timed():
+        meter.deadline += time.perf_counter() - began
+
+
 def halfway() -> float:
     """The moment at which half of the time that is left will have gone."""
     return time.perf_counter() + meter.left / 2 if (meter := timed()) else math.inf

@@ -7,7 +7,7 @@ is shown rests on a clock, and no choice does, unless there is a time limit.
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -18,6 +18,7 @@ _TICK = 0.25  # seconds
 _MEMORY = 0.7  # the weight of earlier runs of Stan in the price of a gradient
 _ACTIVITIES = {
     "load": "Loading the program and the data",
+    "compile": "Compiling the program",
     "pre-sample": "Looking for the posterior's mass",
     "train": "Choosing the final coordinates",
     "emit": "Writing and verifying the Stan program",
@@ -46,14 +47,17 @@ def doing(activity: str) -> None:
 
 
 @contextmanager
-def meanwhile(activity: str) -> Iterator[None]:
-    """The same, until the block ends."""
-    before = progress.current.activity if (progress := _current.get()) else ""
-    doing(activity)
-    try:
+def compiling(name: str) -> Iterator[None]:
+    """Announce a compile, and time it apart from the stage in which it comes."""
+    say(f"Compiling {name} with CmdStan, which takes about half a minute, once.")
+    with progress.stage("compile") if (progress := _current.get()) else nullcontext():
         yield
-    finally:
-        doing(before)
+
+
+def say(message: str) -> None:
+    """A sentence that is shown at once."""
+    if progress := _current.get():
+        progress.say(message)
 
 
 def tell(news: str) -> None:
@@ -101,6 +105,7 @@ class Progress:
         """`seconds` are those of the run that this one resumes."""
         self._seconds = dict(seconds or {})
         self._earlier, now = sum(self._seconds.values()), time.perf_counter()
+        self._earlier_compiles = self._seconds.get("compile", 0.0)
         self._began = _command_began.pop() if _command_began else now
         if self._began < now:
             self._add("start", now - self._began)
@@ -109,8 +114,6 @@ class Progress:
         self.current = _Stage("", now)
         self.expected_gradients, self._recent = 0.0, (0.0, 0.0)
         self.plain_gradient_seconds = 0.0
-        self.compile_seconds: Callable[[], float] = lambda: 0.0
-        self._compiled = 0.0
 
     @property
     def is_shown(self) -> bool:
@@ -119,6 +122,11 @@ class Progress:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
+
+    @property
+    def compile_seconds(self) -> float:
+        """Those of this call, without any of the run that it resumes."""
+        return self._seconds.get("compile", 0.0) - self._earlier_compiles
 
     @property
     def seconds(self) -> dict[str, float]:
@@ -131,7 +139,7 @@ class Progress:
     def stage(
         self, name: str, total: int | None = None, done: int = 0
     ) -> Iterator[Callable[[int], None]]:
-        """Yields a function that counts draws. C++ compiles are timed apart from any stage."""
+        """Yields a function that counts draws."""
         began, outer, timed = time.perf_counter(), self.current, sum(self._seconds.values())
         self.current = stage = _Stage(_ACTIVITIES.get(name, name), began, total, done)
         token = _current.set(self)
@@ -146,12 +154,8 @@ class Progress:
         finally:
             _current.reset(token)
             self.current = outer
-            compiling = self.compile_seconds() - self._compiled
-            self._compiled += compiling
             inner = sum(self._seconds.values()) - timed
-            self._add(name, time.perf_counter() - began - compiling - inner)
-            if compiling:
-                self._add("compile", compiling)
+            self._add(name, time.perf_counter() - began - inner)
 
     def tell(self, news: str) -> None:
         """Held back until the run has gone on long enough for anyone to wonder."""

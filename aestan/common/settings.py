@@ -139,11 +139,6 @@ def _check_combination(settings: Settings) -> None:
             f"--autoencoder tanh cannot serve --method {settings.method}, whose correction needs a "
             "linear decoder. Use it with --method paper or ae-hmc, or leave it out."
         )
-    if settings.method == "ae-hmc" and settings.engine == "cmdstan":
-        raise InputError(
-            "--method ae-hmc needs a gradient from Stan at every step, and CmdStan would start a "
-            "process for each. Use --engine embedded."
-        )
     if settings.method == "stan" and settings.latent:
         raise InputError("--method stan learns nothing, so it has no --latent size. Leave one out.")
     if not settings.volume_correction and settings.method != "ae-hmc":

@@ -17,7 +17,7 @@ class Budget:
     @property
     def total(self) -> float:
         if self.has_stan_failed:
-            return 2 * self.plain_seconds + 7 * UNNOTICED
+            return 1.75 * self.plain_seconds + 5 * UNNOTICED
         return 1.5 * self.plain_seconds + 3 * UNNOTICED
 
     @property

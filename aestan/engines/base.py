@@ -32,15 +32,15 @@ class ProgramError(AestanError):
 
 
 class EngineCrashed(AestanError):
-    """The embedded engine's process died in native code."""
+    """An engine's process died in native code."""
 
 
 class Miscomputed(AestanError):
     """The engine's density was wrong, and is now mended. What rested on it must be done again."""
 
 
-class StanliError(Exception):
-    """The embedded engine's own words, which callers translate for the user."""
+class NativeError(Exception):
+    """An engine's own words, which callers translate for the user."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Nuts:
     step_size: float = 1.0
     max_depth: int = 10
     adapt_delta: float = 0.8
-    split: Split | None = None  # only for an engine that `splits`
+    split: Split | None = None
     split_draws: int = 0  # after Stan's own
 
     @property
@@ -166,10 +166,8 @@ class Engine(Protocol):
     name: str
     description: str
     threads: int  # of each chain, for `reduce_sum`
-    splits: bool  # whether it runs split HMC, which calls for each gradient from Python
+    folds: bool  # whether it can fold linear layers into a regression's design
     switches: tuple[str, ...]  # of the embedded engine, as in `Mode`
-    block: int  # draws per chain that are enough to hide the fixed price of a call
-    compile_seconds: float  # spent so far in the C++ compiler
     printed: list[str]  # the first lines of the program's print statements
     complaints: list[str]  # sentences on generated quantities that failed or are absent
     rejections: list[str]  # Stan's latest few messages from runs that had divergences

@@ -1,28 +1,57 @@
-"""Which engine runs."""
+"""Which engine a program begins on, and CmdStan as the spare of an `auto` fit."""
 
-from aestan.common.errors import InputError
+from dataclasses import dataclass
+from functools import cached_property
+
 from aestan.engines import cmdstan_build
-from aestan.engines.base import Engine
+from aestan.engines.base import Engine, Model
+from aestan.engines.cmdstan import CmdStanEngine
 from aestan.engines.embedded import EmbeddedEngine
+from aestan.engines.payload import Payload
 from aestan.stan.program import Program
 
 _PARALLEL = {"reduce_sum", "reduce_sum_static", "map_rect"}
 
 
 def choose_engine(name: str, notes: list[str], threads: int = 1) -> Engine:
-    """`auto` is CmdStan where it is installed and usable, and otherwise the embedded engine."""
-    engine: Engine = EmbeddedEngine(threads, notes)
-    if name == "cmdstan" or (name == "auto" and cmdstan_build.is_configured()):
-        from aestan.engines.cmdstan import CmdStanEngine
-
-        try:
-            engine = CmdStanEngine(notes, threads, is_required=name == "cmdstan")
-        except InputError as error:
-            if name == "cmdstan":
-                raise
-            notes.append(f"The embedded engine ran. {error}")
+    """`auto` begins on the embedded engine, which starts at once."""
+    engine: Engine
+    if name == "cmdstan":
+        engine = CmdStanEngine(threads, retries=True)
+    else:
+        engine = EmbeddedEngine(threads, notes)
     engine.printed.clear()
     return engine
+
+
+@dataclass
+class Spare:
+    """The same program on CmdStan. It is compiled when it is first asked for."""
+
+    program: Program
+    data: Payload
+    seed: int
+    threads: int
+    notes: list[str]
+    price: float | None = None  # of a gradient, if stanli has predicted it
+    gives_outputs: bool = False
+
+    @cached_property
+    def loaded(self) -> tuple[Engine, Model] | None:
+        """None, with a note, if CmdStan cannot build programs here."""
+        try:
+            engine = CmdStanEngine(self.threads, retries=False, price=self.price)
+            return engine, engine.load(self.program, self.data, self.seed)
+        except cmdstan_build.BrokenToolchain as error:
+            self.note(
+                f"CmdStan was wanted, but cannot be used ({error.cause:.200}). "
+                "--engine cmdstan tries again, and shows the details."
+            )
+            return None
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
 
 def useful_threads(program: Program, asked: int, notes: list[str]) -> int:

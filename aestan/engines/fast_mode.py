@@ -10,7 +10,7 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.diagnostics.modes import spots
-from aestan.engines.base import LP, Chains, EngineCrashed, Mode, Nuts, StanliError
+from aestan.engines.base import LP, Chains, EngineCrashed, Mode, NativeError, Nuts
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_model import Native
 from aestan.stan.program import Program
@@ -42,7 +42,7 @@ class FastMode:
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains | None:
         """None, from then on, once every mode has failed or disagreed."""
         while self._modes:
-            with suppress(StanliError, EngineCrashed):
+            with suppress(NativeError, EngineCrashed):
                 if not self._native:
                     self._native = Native(self._program, self._data, self._seed, self._modes[0])
                 if self._agrees(run := self._native.sample(starts, inv_metric, nuts)):

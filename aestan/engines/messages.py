@@ -43,6 +43,15 @@ _FEATURES = {
 _KEPT = 3
 
 
+class Lacking(InputError):
+    """The embedded engine cannot run something that CmdStan can."""
+
+    @property
+    def reason(self) -> str:
+        text = str(self).removesuffix(f". {USE_CMDSTAN}")
+        return text[text.index("the embedded engine cannot") :]
+
+
 class NoStart(InputError):
     """Stan rejected every initial point that was tried."""
 
@@ -100,15 +109,22 @@ def feature(message: str) -> str:
     return next(named, f"something in it ({plain(message):.200})")
 
 
-def lacks(where: str, what: str) -> InputError:
-    return InputError(f"{where}: the embedded engine cannot run {what}. {USE_CMDSTAN}")
+def lacks(where: str, what: str) -> Lacking:
+    return Lacking(f"{where}: the embedded engine cannot run {what}. {USE_CMDSTAN}")
 
 
 def stopped(message: str) -> ProgramError:
     return ProgramError(f"{message}. Stan stops at this error: correct the program or its data.")
 
 
-def refused_data(data: Payload, message: str) -> InputError:
+def refusal(program: Program, data: Payload, message: str, where: str | None = None) -> InputError:
+    """Explain why a program could not be loaded with its data."""
+    kind = meaning(program, message)
+    if kind == "lacking" and where:
+        return lacks(where, feature(message))
+    message = placed(program, message, where)
+    if kind == "error":
+        return InputError(str(stopped(message)))
     return InputError(
         f"{data.origin}: Stan refused this data for {message}.\n"
         "Correct the data or the declaration."

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ class Payload:
         rows = max((len(array) for array in arrays if array.ndim), default=0)
         size = self.size + sum(array.size for array in arrays)
         return Payload(self.origin, (*self.members, _members(values)), max(self.rows, rows), size)
+
+    def without_last(self) -> tuple["Payload", "Payload"]:
+        """Take apart what `plus` last joined."""
+        return replace(self, members=self.members[:-1]), Payload(self.origin, self.members[-1:])
 
     def json(self) -> bytes:
         pieces = [piece for member in self.members if member for piece in (b",", member)]

@@ -5,16 +5,12 @@ import signal
 import subprocess
 import tempfile
 import threading
-import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeVar
-
-from aestan.common import meter
-from aestan.common.arrays import cores
 
 Result = TypeVar("Result")
 
@@ -26,41 +22,28 @@ class Finished:
     status: int  # negative: the signal that killed it
     output: str  # the end of standard output and error
 
-    @property
-    def killed(self) -> bool:
-        return self.status < 0
 
-
-def run_all(
-    commands: Sequence[Sequence[str]],
-    folder: Path | None = None,
-    environment: Mapping[str, str] | None = None,
-) -> list[Finished]:
-    """Run the commands, one per core at a time. Ctrl-C kills each with its descendants."""
-    started: list[tuple[subprocess.Popen[bytes], IO[bytes]]] = []
-    with ExitStack() as stack:
-        pause = 0.001
-        while (running := sum(p.poll() is None for p, _ in started)) or len(started) < len(
-            commands
-        ):
-            if running < cores() and len(started) < len(commands):
-                log = stack.enter_context(tempfile.TemporaryFile())
-                process = subprocess.Popen(
-                    commands[len(started)],
-                    cwd=folder,
-                    env={**os.environ, **(environment or {})},
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    start_new_session=True,
-                )
-                stack.callback(_kill, process)
-                started.append((process, log))
-            else:
-                meter.check()
-                time.sleep(pause)
-                pause = min(1.1 * pause, 0.02)
-        return [Finished(process.returncode, _tail(log)) for process, log in started]
+def run(
+    command: Sequence[str], folder: Path | None = None, environment: Mapping[str, str] | None = None
+) -> Finished:
+    """Ctrl-C kills the command with its descendants."""
+    with tempfile.TemporaryFile() as log:
+        try:
+            process = subprocess.Popen(
+                command,
+                cwd=folder,
+                env={**os.environ, **(environment or {})},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        except OSError as error:
+            return Finished(1, str(error))
+        try:
+            return Finished(process.wait(), _tail(log))
+        finally:
+            _kill(process)
 
 
 def in_background(work: Callable[[], Result]) -> Future[Result]:

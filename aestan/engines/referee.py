@@ -12,7 +12,7 @@ import numpy as np
 
 from aestan.common.arrays import Array
 from aestan.diagnostics.densities import Evaluation, same_density
-from aestan.engines.base import EngineCrashed, Failures, Mode, StanliError
+from aestan.engines.base import EngineCrashed, Failures, Mode, NativeError
 from aestan.engines.messages import lacks, meaning, stopped
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_model import NO_O1, Native
@@ -70,7 +70,7 @@ class Referee:
                 self._native = self._native or Probed(program, self._data, self._seed, mode)
                 self._stop_if_sizes_differ(self._native.probe_failure)
                 return self._is_same(native, question)
-            except (StanliError, EngineCrashed, MemoryError) as error:
+            except (NativeError, EngineCrashed, MemoryError) as error:
                 self._stop_if_sizes_differ(str(error))
             self._ways, self._native = self._ways[1:], None
         return None
@@ -79,7 +79,7 @@ class Referee:
         """After a disagreement, the program with the fewest switches that agrees on all so far."""
         others = [switch for switch in self._ways[0][1].switches if switch not in self._own]
         for added in [*([switch] for switch in others), others]:
-            with suppress(StanliError, EngineCrashed, MemoryError):
+            with suppress(NativeError, EngineCrashed, MemoryError):
                 mode = Mode(switches=(*self._own, *added))
                 native = Probed(self._program, self._data, self._seed, mode)
                 if added and all(self._is_same(native, question) for question in self._asked):
@@ -91,7 +91,7 @@ class Referee:
         assert referee
         if question.of_outputs:
             if referee.names != native.names:
-                raise StanliError("the interpreter has no outputs to give")
+                raise NativeError("the interpreter has no outputs to give")
             expected, failures = referee.outputs(points, 0)
             self._raise_unless_rejections(failures)
             return _same_outputs(expected, native.outputs(points, 0)[0])
@@ -107,7 +107,7 @@ class Referee:
         for message in failures.values():
             self._stop_if_sizes_differ(message)
             if meaning(self._program, message) == "lacking":
-                raise StanliError(message)
+                raise NativeError(message)
 
     def _stop_if_sizes_differ(self, message: str) -> None:
         if cause := self._checks.explained(message):

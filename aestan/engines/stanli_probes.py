@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.engines.base import DEFAULT_MODE, Failures, Mode, StanliError
+from aestan.engines.base import DEFAULT_MODE, Failures, Mode, NativeError
 from aestan.engines.messages import meaning
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_model import Native
@@ -25,7 +25,7 @@ _ADDS_TO_TARGET = "write_array: unsupported statement"
 
 
 class Probed(Native):
-    """Raises StanliError only if the outputs would fail at any point."""
+    """Raises NativeError only if the outputs would fail at any point."""
 
     def __init__(
         self, program: Program, data: Payload, seed: int, mode: Mode = DEFAULT_MODE
@@ -66,7 +66,7 @@ class Probed(Native):
         errors = [message for message, kind in found.items() if kind == "error"]
         limits = [message for message, kind in found.items() if kind == "lacking"]
         if limits or (errors == [first] and "" not in found):
-            raise StanliError([*limits, *errors][0])
+            raise NativeError([*limits, *errors][0])
 
     def _meaning(self, message: str) -> str:
         """The interpreter signs its own complaints. A rejection comes from Stan's library."""
@@ -75,7 +75,7 @@ class Probed(Native):
 
     def _anchored_at(self, point: Array, skipped: int) -> Native:
         prefix = self._program.prefix
-        data = self._data.plus({f"{prefix}anchor": point, f"{prefix}skipped": skipped})
+        data = self.data.plus({f"{prefix}anchor": point, f"{prefix}skipped": skipped})
         return Native(_anchored(self._program, self.dimension), data, self._seed, self.mode)
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.engines.base import StanliError
+from aestan.engines.base import NativeError
 from aestan.engines.inits import bounds_need, overlay, the_rest
+from aestan.engines.native import Remote
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_model import Native
 from aestan.stan.columns import as_variables
@@ -18,20 +19,21 @@ from aestan.stan.program import Program
 def unconstrained(program: Program, data: Payload, seed: int, draws: Mapping[str, Array]) -> Array:
     """Those of the parameters' draws that are inside their constraints, if stanli has the types."""
     points = []
-    with suppress(StanliError):
+    with suppress(NativeError):
         native = Native(*the_rest(program, data, {}), seed)
         for values in zip(*draws.values(), strict=True):
-            with suppress(StanliError):
+            with suppress(NativeError):
                 points.append(native.unconstrained(dict(zip(draws, values, strict=True))))
     return np.array(points)
 
 
 def completion(
-    program: Program, data: Payload, seed: int, given: Mapping[str, Any], native: Native | None
+    program: Program, data: Payload, seed: int, given: Mapping[str, Any], native: Remote
 ) -> Callable[[np.random.Generator, float], dict[str, Any]]:
     """What adds random values for the parameters that are not given."""
-    if native is None or bounds_need(program, given):
-        native = Native(*the_rest(program, data, given), seed)
+    if bounds_need(program, given):
+        with suppress(NativeError):  # without stanli, the bounds are those of other random values
+            native = Native(*the_rest(program, data, given), seed)
 
     def complete(rng: np.random.Generator, radius: float) -> dict[str, Any]:
         point = rng.uniform(-radius, radius, size=native.dimension)
@@ -48,7 +50,7 @@ def overlaid(
     Those are left out that then break a constraint, and all if stanli lacks the types.
     """
     found = [points[:0]]
-    with suppress(StanliError):
+    with suppress(NativeError):
         native = Native(*the_rest(program, data, {}), seed)
         names = native.parameters(points[0])[0]
         own = as_variables(names, np.array([native.constrained(point) for point in points]))
@@ -56,6 +58,6 @@ def overlaid(
             if declared.name in draws:
                 overlay(own, declared, draws[declared.name])
         for values in zip(*own.values(), strict=True):
-            with suppress(StanliError):
+            with suppress(NativeError):
                 found.append(native.unconstrained(dict(zip(own, values, strict=True)))[None])
     return np.concatenate(found)

@@ -16,10 +16,11 @@ from aestan.common.arrays import Array
 from aestan.common.errors import InputError
 from aestan.common.settings import Settings
 from aestan.engines.base import ATTEMPTS, Engine, Model, ProgramError
-from aestan.engines.choice import choose_engine, useful_threads
+from aestan.engines.choice import Spare, choose_engine, useful_threads
+from aestan.engines.cmdstan_build import is_configured
 from aestan.engines.constants import Constants
-from aestan.engines.embedded import check_syntax
-from aestan.engines.messages import NoStart
+from aestan.engines.embedded import EmbeddedModel, check_syntax
+from aestan.engines.messages import Lacking, NoStart
 from aestan.engines.payload import Payload
 from aestan.inputs.bounds import check_bounds
 from aestan.inputs.conform import conform, conform_data
@@ -55,7 +56,19 @@ class Problem:
     seed: int
     parameters: int  # declared values, which is at least the unconstrained dimension
     columns: int
-    stand_in: "Problem | None" = None  # on the embedded engine, where that agrees with CmdStan
+    spare: Spare | None = None  # under `auto`, while the embedded engine runs
+    why: str = ""  # `auto` has this engine
+
+    @property
+    def engine_description(self) -> str:
+        return self.engine.description + (f", since {self.why}" if self.why else "")
+
+    def on_cmdstan(self, why: str) -> "Problem | None":
+        """Return the same problem on its spare engine, if it has one that works."""
+        if not (self.spare and self.spare.loaded):
+            return None
+        engine, model = self.spare.loaded
+        return replace(self, engine=engine, model=model, spare=None, why=why)
 
 
 def read_program(model: str | os.PathLike[str] | Source) -> Program:
@@ -88,13 +101,23 @@ def load_problem(
     columns = _count(program.declarations(*OUTPUT_BLOCKS), constants)
     limits.check_model_size(program.source.name, parameters, columns)
 
-    name = "embedded" if settings.method == "ae-hmc" else settings.engine
-    engine = choose_engine(name, notes, useful_threads(program, settings.threads_per_chain, notes))
+    threads = useful_threads(program, settings.threads_per_chain, notes)
+    engine = choose_engine(settings.engine, notes, threads)
     payload = Payload(origin).plus(values)
-    model = engine.load(program, payload, settings.seed)
-    return Problem(
-        program, values, payload, constants, engine, model, settings.seed, parameters, columns
-    )
+    spare, why = None, ""
+    if settings.engine == "auto" and is_configured():
+        spare = Spare(program, payload, settings.seed, threads, notes)
+        why = "a compile would not repay its time"
+    try:
+        model = engine.load(program, payload, settings.seed)
+    except Lacking as error:
+        if not (spare and spare.loaded):
+            raise
+        (engine, model), spare, why = spare.loaded, None, error.reason
+    if spare and isinstance(model, EmbeddedModel):
+        spare.price = model.native.prices.compiled
+    sizes = settings.seed, parameters, columns
+    return Problem(program, values, payload, constants, engine, model, *sizes, spare, why)
 
 
 def with_cases(problem: Problem, count: str, cases: Array) -> Problem:
@@ -106,7 +129,7 @@ def with_cases(problem: Problem, count: str, cases: Array) -> Problem:
                 data[found.name] = data[found.name].take(cases, axis)
     payload = Payload(problem.payload.origin).plus(data)
     model = problem.engine.load(problem.program, payload, problem.seed)
-    return replace(problem, data=data, payload=payload, model=model, stand_in=None)
+    return replace(problem, data=data, payload=payload, model=model, spare=None)
 
 
 def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]) -> Array:
@@ -115,6 +138,8 @@ def initial_points(problem: Problem, inits: Inits, chains: int, notes: list[str]
     given = [_initial_values(problem, source, notes) for source in sources]
     try:
         found = [_start(problem, c, radius, given[c % len(given)]) for c in range(chains)]
+    except Lacking:
+        raise
     except (InputError, ProgramError) as error:  # nothing is sampled yet, so both are bad input
         raise InputError(_with_missing_values(problem, str(error))) from None
     points, radii = zip(*found, strict=True)
@@ -176,6 +201,8 @@ def _start(problem: Problem, chain: int, radius: float, given: NamedValues) -> t
     """If the values are refused, name the first that Stan does not accept after those before it."""
     try:
         return _shrinking(problem, chain, radius, dict(given.values))
+    except Lacking:
+        raise
     except InputError as error:
         items = list(given.values.items())
         for count in reversed(range(len(items))):

@@ -22,7 +22,7 @@ _REACHES = np.sinh(np.linspace(-3.6, 3.6, 19))  # in SDs
 def warps(pilot: Pilot) -> Proposals:
     later = pilot.later
     # A warp would keep the linear layers from folding into a regression's design.
-    folds = pilot.target.regression and later.is_linear
+    folds = pilot.target.foldable and later.is_linear
     if folds or later.has(Spline) or not pilot.has_mixed:
         return
     if layer := spline(behind(pilot.target.probe, later), pilot.samples.behind(later)):

@@ -11,7 +11,6 @@ import numpy as np
 import orjson
 
 from aestan.common.arrays import Array
-from aestan.engines.cmdstan_model import draws_random_numbers
 from aestan.output.labels import one_line
 from aestan.output.summary import cautions, summary_text, verdict_line
 from aestan.sampling.plan import STAN_WARMUP
@@ -71,7 +70,7 @@ def stan_csv_files(
 def pooling_warnings(program: Program, chain_ids: Sequence[int]) -> list[str]:
     """Our front ends mix a job's own chain ids into its seed, which the transformed data take."""
     is_usual = list(chain_ids) == list(range(1, len(chain_ids) + 1))
-    if is_usual or not draws_random_numbers(program, "transformed data"):
+    if is_usual or not program.draws_random_numbers("transformed data"):
         return []
     return [
         "The transformed data draw random numbers, and here those depend on the chains' ids. "

@@ -145,26 +145,21 @@ def _other_mode(job: Job, drawer: Drawer, record: Record, u: Array) -> Finding |
         return None
     is_invertible = plan.reduced and plan.stack.encode(u[0, 0]).size == u.shape[2]
     stack = plan.stack if is_invertible else Stack()
-
-    def found(target: Target) -> Finding | None:
-        is_loaded = is_invertible and plan.rows is None and target.problem is job.problem
-        loaded = drawer.loaded.model if is_loaded else None
-        evidence = Evidence(target, stack, u, job.settings, loaded)
+    loaded = drawer.loaded.model if is_invertible and plan.rows is None else None
+    progress.doing("Checking for other modes")
+    with np.errstate(all="ignore"):
+        evidence = Evidence(job.target(state), stack, u, job.settings, loaded)
         earlier = evidence.other_mode(np.concatenate(state.stays)) if state.stays else None
         if earlier and earlier.text in modes.FAILURES:
             return earlier
         return evidence.missed_region() or earlier
-
-    progress.doing("Checking for other modes")
-    with np.errstate(all="ignore"):
-        return job.target(state).quickly(found)
 
 
 def _seen_along_lines(job: Job, record: Record, theta: Array) -> list[str]:
     if theta.shape[1] < FEWEST_FOR_A_RANGE:
         return []
     progress.doing("Checking for peaks and tails beyond the draws")
-    target, density = Target(job.problem, size := theta.shape[2]), partial(_quick_density, job)
+    target, density = Target(job.problem, size := theta.shape[2]), partial(_density, job)
     columns = np.arange(size) if size <= _MOST_WALKED else hierarchy(target).shared
     walked = lines.walk_out(theta, columns, density)
     if lines.has_unseen_peak(theta, walked):
@@ -178,7 +173,7 @@ def _check_tails(job: Job, record: Record, latest: Corrected, u: Array) -> None:
         return
     progress.doing("Checking for mass in the necks of scales")
     with np.errstate(all="ignore"):
-        found = job.target(record.state).quickly(lambda own: plateaus(own, u))
+        found = plateaus(job.target(record.state), u)
     shares = np.maximum(latest.unreached, tails.for_most_alike(found, u, latest.theta))
     verdict, is_much = record.verdict, shares > tails.MUCH
     verdict.failures += _naming(tails.MUCH_UNREACHED, record, np.flatnonzero(is_much))
@@ -206,9 +201,8 @@ def _naming(warning: str, record: Record, columns: Array) -> list[str]:
     )
 
 
-def _quick_density(job: Job, theta: Array) -> Array:
-    target = Target(job.problem, theta.shape[1])
-    return target.quickly(lambda own: own.probe(theta, gradients=False)[0])
+def _density(job: Job, theta: Array) -> Array:
+    return Target(job.problem, theta.shape[1]).probe(theta, gradients=False)[0]
 
 
 def _spots(draws: Array) -> Array:

@@ -23,9 +23,9 @@ from aestan.output.labels import labelled
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import drawn_inits
 from aestan.pipeline.fitting import fit
-from aestan.pipeline.loading import started
 from aestan.pipeline.outputs import outputs
 from aestan.pipeline.supervision import FilePath, surroundings
+from aestan.pipeline.switching import started
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import STAN_WARMUP, Plan
 from aestan.sampling.target import Target
@@ -192,7 +192,7 @@ def _plain_stan(
 ) -> _Side:
     """The user's program under Stan's own warm-up. The seed is shared for its transformed data."""
     began = time.perf_counter()
-    settings = replace(ours.settings, engine=ours.account.engine, method="stan", latent=None)
+    settings = replace(ours.settings_to_go_on, method="stan", latent=None)
     if settings.ess:  # plain Stan cannot stop by it, and would fail its check in so few draws
         usual = kept_draws(USUAL_DRAWS, settings.thin)
         settings = replace(settings, ess=None, draws=max(settings.draws, usual))
@@ -206,7 +206,7 @@ def _plain_stan(
     # Like the fit, it pays for all outputs, even where it keeps only those that are compared.
     layout = ours.layout if keeps_all or not starts.size else Layout(dropped=derived)
     variables = outputs(problem, layout, points, 0)
-    seconds = time.perf_counter() - began - problem.engine.compile_seconds
+    seconds = time.perf_counter() - began
     parameters = select(variables, names)
     others = {name: values for name, values in variables.items() if name not in parameters}
     account = replace(ours.account, folded=None, like=None, notes=[], seconds={"sample": seconds})

@@ -9,13 +9,13 @@ from aestan.common.progress import Progress
 from aestan.common.settings import checked_max_time, checked_settings
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource, path_of
-from aestan.inputs.problem import Inits, Problem, read_program
+from aestan.inputs.problem import Inits, Problem, load_problem, read_program
 from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import FitSource, as_earlier, as_fit, drawn_inits
-from aestan.pipeline.loading import opened, started
 from aestan.pipeline.outputs import check_room
 from aestan.pipeline.supervision import FilePath, finish, surroundings
+from aestan.pipeline.switching import started
 from aestan.sampling.target import find_target
 from aestan.stan.constraints import free_size
 from aestan.storage.record import Account, Record, State
@@ -62,7 +62,7 @@ def fit(
         latent: The latent size.
         method: "auto", "latent", "full", or plain "stan"; "paper" and "ae-hmc" are approximate.
         autoencoder: "linear"; "pca" never starts Keras, and "tanh" serves the paper's methods.
-        engine: "cmdstan" or "embedded"; "auto" takes CmdStan where it is installed.
+        engine: "cmdstan" or "embedded"; "auto" compiles for CmdStan where that repays its time.
         chains, draws, thin: Each chain makes `draws` draws, 1000 by default, and keeps one in
             `thin`.
         ess: Stop once every parameter has this bulk and tail ESS. `draws` is then the cap.
@@ -108,7 +108,7 @@ def fit(
     with surroundings(output, scheduler, cores, inputs=(model, data, given)) as (path, client):
         import_if_certain(settings.latent, settings.method, settings.autoencoder)
         with progress.stage("load"):
-            problem = opened(read_program(model), data, settings, progress, notes)
+            problem = load_problem(read_program(model), data, settings, notes)
             layout, observed = lay_out(problem, labels, notes)
             expected = settings.expected_transitions // settings.thin
             check_room(problem, layout, settings.chains * expected)
@@ -141,7 +141,7 @@ def _account(
         data_path=path_of(data),
         data_fingerprint=fingerprint(problem.data),
         engine=problem.engine.name,
-        engine_description=problem.engine.description,
+        engine_description=problem.engine_description,
         parameters=[found.name for found in parameters],
         free_sizes=problem.constants.integers([free_size(p.type) for p in parameters]) or [],
         dimension=dimension,

@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from aestan.common.arrays import Array
-from aestan.common.progress import Progress
 from aestan.common.settings import Settings, checked_settings
 from aestan.diagnostics.check import Verdict
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
-from aestan.inputs.problem import Inits, read_program
+from aestan.inputs.problem import Inits, load_problem, read_program
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import drawn_inits
 from aestan.pipeline.fitting import fit
 from aestan.pipeline.generation import generate_quantities
-from aestan.pipeline.loading import opened, started
 from aestan.pipeline.outputs import outputs
+from aestan.pipeline.switching import started
 from aestan.sampling.plan import Plan
 from aestan.stan.columns import select
 from aestan.stan.program import Program
@@ -41,7 +40,7 @@ def with_fixed_parameters(model: Any, data: DataSource, **options: Any) -> Fit:
 
 
 def _at_initial_values(program: Program, data: DataSource, inits: Inits, settings: Settings) -> Fit:
-    problem = opened(program, data, settings, Progress(quiet=True), [])
+    problem = load_problem(program, data, settings, [])
     problem, starts = started(problem, drawn_inits(inits, settings.chains), settings.chains, [])
     once = outputs(problem, Layout(), starts[:, None], 0)
     held = {

@@ -9,7 +9,7 @@ from aestan.common.arrays import Array
 from aestan.common.errors import AestanError, InputError
 from aestan.control.ladder import HOME, Ladder
 from aestan.engines.base import ChainDied, Miscomputed
-from aestan.pipeline import stages
+from aestan.pipeline import stages, switching
 from aestan.pipeline.checking import generated
 from aestan.pipeline.job import Job
 from aestan.pipeline.reusing import Reuse
@@ -22,9 +22,9 @@ def through_stages(job: Job, record: Record) -> Record:
     """Pre-sample and learn. Then attempt the plan, and the ladder's while the check fails."""
     if not record.state.plan:
         record = _planned(job, record)
-    target = job.target(record.state)
     while True:
-        stays: list[Array] = []
+        choose_engine(job, record)
+        target, stays = job.target(record.state), list[Array]()
         ladder = _ladder(job, target, record, stays)
         checked, run = stages.attempt(job, target, record, ladder)
         if not ladder:
@@ -33,7 +33,7 @@ def through_stages(job: Job, record: Record) -> Record:
         best = ladder.better(record.state.set_aside, run)
         runs = [run, best] if best.verdict.failures else [best]
         with job.progress.stage("pre-sample"):
-            plan, rungs = target.quickly(partial(_next_plan, ladder, runs))
+            plan, rungs = ladder.next_plan(runs)
         record = record.at(stays=(*checked.state.stays, *stays), rungs=rungs, presampled=ladder.pre)
         if plan:
             job.progress.tell(f"Sampling starts again: {plan.reason}.")
@@ -43,6 +43,14 @@ def through_stages(job: Job, record: Record) -> Record:
         else:
             job.progress.tell("No other way looks better, so the best run so far stands.")
             record = _ending_with(record, best)
+
+
+def choose_engine(job: Job, record: Record) -> None:
+    """A run keeps its engine, since the two drop different constants from the density."""
+    if not (record.state.walk or record.draws):
+        with job.progress.stage("load"):
+            problem = switching.for_gradients(job.problem, job.settings, record.state)
+        job.take(problem, record.account)
 
 
 def _planned(job: Job, record: Record) -> Record:
@@ -66,12 +74,6 @@ def _ladder(job: Job, target: Target, record: Record, stays: list[Array]) -> Lad
         return None
     witness = partial(stages.keep_stays, stays)
     return Ladder(target, job.settings, state.presampled, state.rungs, witness)
-
-
-def _next_plan(
-    ladder: Ladder, runs: list[Run], target: Target
-) -> tuple[Plan | None, tuple[str, ...]]:
-    return replace(ladder, target=target).next_plan(runs)
 
 
 def _with_plan(record: Record, plan: Plan) -> Record:
@@ -102,8 +104,13 @@ def complete(job: Job, record: Record) -> Record:
     job.checkpoints.keep(record)
     try:
         return through_stages(job, record)
-    except Miscomputed as error:
-        job.progress.tell(f"Starting again, since {error}. It is now mended.")
+    except switching.SHORTCOMINGS as error:
+        with job.progress.stage("load"):
+            compiled = job.problem.on_cmdstan(reason := switching.reason_for(error))
+        if not (compiled or isinstance(error, Miscomputed)):
+            raise
+        job.take(compiled or job.problem, record.account)
+        job.progress.tell(f"Starting again, since {reason}. It is now mended.")
         meter.set_spent(0)
         afresh = replace(record, state=State(state.starts, state.regression, state.reduction))
         return complete(job, record.at(pending=()) if record.draws else afresh)

@@ -15,14 +15,12 @@ from aestan.common.keywords import names_right_keyword
 from aestan.common.progress import Progress
 from aestan.common.settings import checked_choice, whole_number
 from aestan.diagnostics.check import check
-from aestan.engines.cmdstan_model import draws_random_numbers
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource, path_of
-from aestan.inputs.problem import Problem, read_program
+from aestan.inputs.problem import Problem, load_problem, read_program
 from aestan.output.layout import Labels, Names, lay_out
 from aestan.output.result import Fit
 from aestan.pipeline.earlier import FitSource, as_fit, stored_data, stored_program
-from aestan.pipeline.loading import built, opened
 from aestan.pipeline.outputs import check_room, outputs
 from aestan.pipeline.supervision import FilePath, announced, surroundings
 from aestan.stan.program import DENSITY_BLOCKS, Program
@@ -35,10 +33,6 @@ from aestan.storage.record import UNLISTED, Layout, Record
 
 _POSTERIOR_BLOCKS = ("parameters", *DENSITY_BLOCKS)
 _SETUP_BLOCKS = ("functions", "transformed data")
-_OTHER_ENGINE = (
-    "The transformed data draw random numbers, which on this engine may not be those that the "
-    "draws were fitted to. Generate with --engine {}."
-)
 _SAME_STREAM = (
     "The transformed data drew their random numbers from the fit's seed. They are those of the "
     "fit only as far as the new data or program draw them in the same order and number."
@@ -71,7 +65,7 @@ def generate_quantities(
     """
     earlier, progress, notes = as_fit(fit, "fit"), Progress(quiet), list[str]()
     record = earlier._record
-    if checked_choice("engine", engine) == "auto" and record.account.engine == "embedded":
+    if checked_choice("engine", engine) == "auto" and record.settings.engine == "embedded":
         engine = "embedded"
     settings = replace(record.settings, engine=engine, draws=record.draws)
     seed = record.account.generated_seed if seed is None else whole_number("seed", seed)
@@ -84,11 +78,10 @@ def generate_quantities(
     inputs = earlier._path, model or record.account.model_path, data
     with surroundings(output, None, cores, inputs) as (path, _):
         with progress.stage("load"):
-            problem = opened(_at_given_values(program), data, settings, progress, notes)
+            problem = load_problem(_at_given_values(program), data, settings, notes)
             values = _as_parameters(record, problem, earlier._name)
             layout, observed = lay_out(problem, labels, notes)
             check_room(problem, layout, settings.chains * settings.draws)
-            problem = built(problem, values[:, 0], notes)
         with progress.stage("generate"):
             variables = outputs(problem, layout, values, 0, _first_stream(seed, settings.seed))
         fitted = Program(Source(record.source))
@@ -109,18 +102,18 @@ def generate_quantities(
         own = [found.name for found in program.declarations("parameters")]
         derived = {name: v for name, v in variables.items() if name.split(".")[0] not in own}
         complaints = check({}, derived, {}, settings).warnings + problem.engine.complaints
-        if draws_random_numbers(program, "transformed data"):
-            if problem.engine.name != record.account.engine:
-                complaints.append(_OTHER_ENGINE.format(record.account.engine))
-            if not is_same_data or _text(program, *_SETUP_BLOCKS) != _text(fitted, *_SETUP_BLOCKS):
-                notes.append(_SAME_STREAM)
+        has_same_setup = _text(program, *_SETUP_BLOCKS) == _text(fitted, *_SETUP_BLOCKS)
+        if program.draws_random_numbers("transformed data") and not (
+            is_same_data and has_same_setup
+        ):
+            notes.append(_SAME_STREAM)
         account = replace(
             record.account,
             model_path=record.account.model_path if model is None else path_of(model) or "",
             data_path=path_of(data),
             data_fingerprint=data_fingerprint,
             engine=problem.engine.name,
-            engine_description=problem.engine.description,
+            engine_description=problem.engine_description,
             parameters=own,
             free_sizes=record.account.free_sizes if own == record.account.parameters else [],
             notes=notes,

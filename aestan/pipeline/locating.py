@@ -41,9 +41,7 @@ def located(
             gaps = np.nan_to_num(np.abs(missed - centre) / theta.std(axis=(0, 1)))
             found = [*causes.two_modes(places, centre, missed, gaps)]
         elif theta.shape[1] >= _FEWEST_DRAWS and np.isfinite(theta).all():
-            found = Target(problem, theta.shape[2]).quickly(
-                lambda own: _causes(record, places, theta, own.probe)
-            )
+            found = _causes(record, places, theta, Target(problem, theta.shape[2]).probe)
     if found or not modes.among(earlier.failures):
         return found
     return [text for text in earlier.failures if text.startswith(causes.MODES)]

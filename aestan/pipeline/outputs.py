@@ -1,5 +1,7 @@
 """The variables that a fit keeps, from its unconstrained draws."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aestan.common import limits
@@ -7,6 +9,7 @@ from aestan.common.arrays import Array
 from aestan.diagnostics.modes import spots
 from aestan.inputs.problem import Problem
 from aestan.output.layout import value_counts
+from aestan.pipeline.switching import for_outputs
 from aestan.stan.columns import as_variables
 from aestan.stan.program import OUTPUT_BLOCKS
 from aestan.storage.record import Layout
@@ -30,7 +33,7 @@ def outputs(
     """`earlier` counts each chain's draws before these. `first_stream` picks the random numbers."""
     chains, draws, dimension = theta.shape
     points = theta.reshape(chains * draws, dimension)
-    problem.model.review(spots(theta, _REVIEWED), outputs=True)
+    problem = replace(problem, model=for_outputs(problem, spots(theta, _REVIEWED), len(points)))
     names, table = _kept(problem, layout, points, first_stream + chains * earlier)
     variables = as_variables(names, table.reshape(chains, draws, len(names)))
     for found in problem.program.declarations(*OUTPUT_BLOCKS):

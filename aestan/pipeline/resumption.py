@@ -10,10 +10,9 @@ from aestan.common.progress import Progress
 from aestan.common.settings import checked_max_time, kept_draws, usual_cap, whole_number
 from aestan.engines.payload import fingerprint
 from aestan.inputs.data import DataSource
-from aestan.inputs.problem import Problem, read_program
+from aestan.inputs.problem import Problem, load_problem, read_program
 from aestan.output.result import Fit, fit_in
 from aestan.pipeline.earlier import FitSource, stored_data, stored_program
-from aestan.pipeline.loading import built, opened
 from aestan.pipeline.outputs import check_room
 from aestan.pipeline.stopping import CHANCE_NOTE, as_checked, rule_for
 from aestan.pipeline.supervision import FilePath, announced, finish, surroundings
@@ -67,7 +66,7 @@ def resume(
         with progress.stage("load"):
             program = stored_program(record, path, True) if model is None else read_program(model)
             data = stored_data(record, path, fit._data if fit else None) if data is None else data
-            problem = same_problem(record, name, program, data, progress)
+            problem = same_problem(record, name, program, data)
             wanted = max(settings.expected_transitions // settings.thin, record.drawn)
             check_room(problem, record.layout, settings.chains * wanted)
             if state.regression or state.reduction:
@@ -125,9 +124,7 @@ def _own_file(fit: Fit) -> Path | None:
         return None
 
 
-def same_problem(
-    record: Record, name: str, program: Program, data: DataSource, progress: Progress
-) -> Problem:
+def same_problem(record: Record, name: str, program: Program, data: DataSource) -> Problem:
     account = record.account
     remedy = "Restore it, name the original with --{}, or start a new fit."
     if [token.text for token in program.tokens] != [token.text for token in scan(record.source)]:
@@ -135,10 +132,9 @@ def same_problem(
             f"The model {program.source.name} has changed since {name} was made. "
             + remedy.format("model")
         )
-    settings = replace(record.settings, engine=account.engine)
-    problem = opened(program, data, settings, progress, account.notes)
+    problem = load_problem(program, data, record.settings_to_go_on, account.notes)
     if fingerprint(problem.data) != account.data_fingerprint:
         raise InputError(
             f"{problem.payload.origin} has changed since {name} was made. {remedy.format('data')}"
         )
-    return built(problem, record.state.starts, account.notes)
+    return problem

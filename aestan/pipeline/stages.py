@@ -32,26 +32,21 @@ def tell_forecast(job: Job, state: State) -> None:
     """Say what a gradient costs, unless nobody is reading or the run is already under way."""
     if job.progress.is_shown and state.starts.size and not state.has_begun:
         with job.progress.stage("load"):
-            timed = partial(forecast.gradient_seconds, starts=state.starts)
-            job.progress.plain_gradient_seconds = job.target(state).quickly(timed)
+            seconds = forecast.gradient_seconds(job.target(state), state.starts)
+            job.progress.plain_gradient_seconds = seconds
             forecast.tell_range(job.settings)
 
 
 def presampled(job: Job, target: Target, record: Record, reuse: Reuse | None) -> Record:
     """Search for coordinates, and add the pre-samples and the places where their chains stayed."""
     stays, starts = [*record.state.stays], target.reduction.encode(record.state.starts)
-
-    def searched(own: Target) -> Presampled:
-        engine = own.problem.engine
-        posterior = record.source, record.account.data_fingerprint, job.settings.seed
-        software = __version__, engine.description, engine.switches, bool(own.regression)
-        trials = Trials(own, job.settings, partial(keep_stays, stays))
-        with job.checkpoints.journal.opened(repr((posterior, software))):
-            search = Search.from_home(trials, burn_in(own, starts, job.settings))
-            return reuse.searched(search, own) if reuse else search.run()
-
-    with job.progress.stage("pre-sample"):
-        pre = target.quickly(searched)
+    engine, trials = target.problem.engine, Trials(target, job.settings, partial(keep_stays, stays))
+    posterior = record.source, record.account.data_fingerprint, job.settings.seed
+    software = __version__, engine.description, engine.switches, bool(target.regression)
+    journal = job.checkpoints.journal.opened(repr((posterior, software)))
+    with job.progress.stage("pre-sample"), journal:
+        search = Search.from_home(trials, burn_in(target, starts, job.settings))
+        pre = reuse.searched(search, target) if reuse else search.run()
     return record.at(presampled=pre, stays=tuple(stays), spent=meter.spent())
 
 
@@ -67,7 +62,7 @@ def learned(job: Job, target: Target, pre: Presampled) -> Plan:
     if job.method.has_ladder and meter.LEARNING_CUT in job.checkpoints.record.account.notes:
         planner = time_limit.hurried_plan
     with job.progress.stage("train"):
-        return target.quickly(lambda own: planner(own, pre, job.settings))
+        return planner(target, pre, job.settings)
 
 
 def attempt(job: Job, target: Target, record: Record, ladder: Ladder | None) -> tuple[Record, Run]:

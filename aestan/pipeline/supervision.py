@@ -17,14 +17,14 @@ from aestan.common.meter import OutOfTime
 from aestan.common.progress import Progress
 from aestan.common.settings import whole_number
 from aestan.common.warning import warn
-from aestan.engines import stanli_process
+from aestan.engines import engine_process
 from aestan.engines.base import EngineCrashed, ProgramError
 from aestan.inputs.data import path_of
 from aestan.inputs.problem import Problem
 from aestan.learning.reuse import Earlier
 from aestan.output.result import Fit
 from aestan.pipeline import stages
-from aestan.pipeline.flow import complete
+from aestan.pipeline.flow import choose_engine, complete
 from aestan.pipeline.job import Job
 from aestan.pipeline.methods import METHODS
 from aestan.pipeline.stopping import closed
@@ -48,7 +48,7 @@ def surroundings(
     """The claimed output file and the cluster's client, with BLAS kept off the chains' cores."""
     with ExitStack() as stack:
         path = client = None
-        stack.callback(stanli_process.release)
+        stack.callback(engine_process.release)
         stack.enter_context(at_most(None if cores is None else whole_number("cores", cores)))
         if output is not None:
             path = Path(output)
@@ -99,6 +99,8 @@ def finish(
 def _within(max_time: float | None, job: Job, record: Record) -> Record:
     try:
         with metered(job, record, max_time):
+            if record.state.starts.size and not record.state.presampled:
+                choose_engine(job, record)
             stages.tell_forecast(job, record.state)
             meter.set_spent(record.state.spent)
             return closed(complete(job, record))

@@ -19,6 +19,7 @@ from aestan.engines.base import STATS
 from aestan.learning.planning import plan_full
 from aestan.pipeline.checking import FEWEST_FOR_A_RANGE
 from aestan.pipeline.job import Job
+from aestan.pipeline.switching import for_outputs
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import Target
@@ -37,7 +38,7 @@ class NoDrawsInTime(AestanError):
 
 def metered(job: Job, record: Record, max_time: float | None) -> AbstractContextManager[None]:
     """The limit counts from the start of the call, without any C++ compile."""
-    elapsed = job.progress.elapsed - job.problem.engine.compile_seconds
+    elapsed = job.progress.elapsed - job.progress.compile_seconds
     seconds = math.inf if max_time is None else (1 - _KEPT_SHARE) * max_time - elapsed
     return meter.Meter(seconds, record.account.notes).running()
 
@@ -61,11 +62,13 @@ def price_outputs(job: Job, drawer: Drawer, record: Record) -> None:
     """Time the outputs where the chains stand, since generated quantities can cost anything."""
     if not ((own := meter.timed()) and (walk := record.state.walk)):
         return
-    chains, problem = len(walk.points), job.problem
+    chains, problem, model = len(walk.points), job.problem, None
     for number, draws in enumerate(_TIMED_DRAWS):
         began = time.perf_counter()
         z, stats = np.repeat(walk.points[:, None], draws, 1), np.zeros((chains, draws, len(STATS)))
-        problem.model.outputs(np.concatenate(drawer.corrected(z, stats, 0)[0]), 0)
+        theta = np.concatenate(drawer.corrected(z, stats, 0)[0])
+        model = model or for_outputs(problem, theta, chains * job.settings.draws)
+        model.outputs(theta, 0)
         seconds = time.perf_counter() - began
         if number and seconds > _TIMED_SHARE * own.left:  # the first call may load the program
             break

@@ -28,7 +28,7 @@ def with_draws_so_far(record: Record, path: Path, data: DataSource) -> Fit:
     with surroundings(None, None, None, inputs=()):
         try:
             data = stored_data(record, path, None) if data is None else data
-            problem = same_problem(record, str(path), program, data, progress)
+            problem = same_problem(record, str(path), program, data)
         except InputError as error:
             if record.draws:  # those of the run that this one extends
                 return Fit(record, path)

@@ -17,7 +17,7 @@ FLOW_SECONDS = 1.5  # to train one
 def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.0) -> float:
     """One leapfrog step in a slice of this size or in all of u, on this share of the data."""
     size = target.dimension if latent is None else latent
-    gradient, regression, decoded = target.problem.model.price, target.regression, target.parameters
+    gradient, regression, decoded = target.problem.model.price, target.foldable, target.parameters
     if regression and (latent is not None or target.reduction):
         # A folded design has fewer columns. The gradient keeps at least their share of its price.
         kept = min(size / regression.size, 1)
@@ -36,9 +36,9 @@ def step_seconds(target: Target, stack: Stack) -> float:
 
 def absorbs_rotation(target: Target) -> bool:
     """Whether a folded design takes in any linear map of u, at next to no cost per gradient."""
-    if not (target.regression and target.reduction):
+    if not (target.foldable and target.reduction):
         return False
-    rows, size = target.regression.rows, target.regression.size
+    rows, size = target.foldable.rows, target.foldable.size
     return (rows + target.parameters - size) * target.dimension <= 1.5 * rows * size + 2000
 
 

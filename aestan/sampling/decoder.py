@@ -13,7 +13,6 @@ from aestan.sampling.regression import Regression
 from aestan.stan.emit import Decoder, Fragment
 from aestan.stan.folding import Fold, fold_of
 from aestan.stan.program import Program
-from aestan.stan.switched import Unfolded
 
 
 def decoder_for(
@@ -31,16 +30,6 @@ def decoder_for(
         weights = {name: values for name, values in weights.items() if "prior" not in name}
     fragments = [*_fragments(first, latent), Fragment("fold", "unfolded", weights)]
     return Decoder(latent, fragments, fold)
-
-
-def unfolded(program: Program, regression: Regression | None) -> Unfolded | None:
-    fold, prior = _usable_fold(program, regression), {}
-    if not (regression and fold):
-        return None
-    if fold.prior and regression.scale is not None and regression.location is not None:
-        scale = 1 / regression.scale
-        prior = {"prior_scale": scale, "prior_shift": -regression.location * scale}
-    return Unfolded(fold, regression.span, prior)
 
 
 def _usable_fold(program: Program, regression: Regression | None) -> Fold | None:

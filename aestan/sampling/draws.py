@@ -8,7 +8,7 @@ import numpy as np
 from aestan.common import meter, progress
 from aestan.common.arrays import Array, generator
 from aestan.common.settings import Settings
-from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains, Engine
+from aestan.engines.base import DIVERGING, ENERGY, LP, STATS, Chains
 from aestan.sampling import cost
 from aestan.sampling.ae_hmc import AeHmc
 from aestan.sampling.correction import independence_chains
@@ -19,7 +19,7 @@ from aestan.sampling.walk import Sampler, Walk
 from aestan.sampling.warmup import stan_warm_up
 
 _TUNING, _TUNING_SHARE = (10, 15), 0.05
-_BLOCK_SECONDS = 20.0
+_BLOCK, _BLOCK_SECONDS = 100, 20.0  # the draws per chain hide the fixed price of a call
 _SPLIT_BLOCK = 50  # transitions: each block begins with a few of Stan's
 _MOST_CUT = 5.0  # of a tuned step: tails that ask for more will diverge anyway
 _JITTER = 0.15
@@ -75,7 +75,7 @@ class Drawer:
 
     def blocks(self, walk: Walk, wanted: int) -> Iterator[tuple[Chains, Walk]]:
         """All chains advance together, a block at a time, so a stop leaves them of one length."""
-        walk = walk if self._engine.splits else replace(walk, split=None)
+        walk = walk if self._splits else replace(walk, split=None)
         while wanted > 0:
             draws, walk = min(wanted, self._block_size(walk)), replace(walk)
             draws = meter.affordable(draws, len(walk.points) * walk.steps * self.thin)
@@ -112,8 +112,9 @@ class Drawer:
         return max(self.settings.adapt_delta, self.plan.adapt_delta)
 
     @property
-    def _engine(self) -> Engine:
-        return self.target.problem.engine
+    def _splits(self) -> bool:
+        """With several threads each, the chains of split HMC could only take turns."""
+        return self.target.problem.engine.threads == 1
 
     def _warmup(self, usual: int) -> int:
         return usual if self.settings.warmup is None else self.settings.warmup
@@ -128,7 +129,7 @@ class Drawer:
     def _block_size(self, walk: Walk) -> int:
         size = walk.inv_metric.shape[1]
         price = cost.gradient_seconds(self.target, size if size < self.target.dimension else None)
-        usual, steps = self._engine.block, walk.steps * self.thin
+        usual, steps = _BLOCK, walk.steps * self.thin
         usual = _SPLIT_BLOCK // self.thin if walk.split else usual
         # The last bound is for slow gradients that no size reveals, such as an ODE's.
         affordable = _BLOCK_SECONDS / (len(walk.points) * steps * price)
@@ -140,7 +141,7 @@ class SplitDrawer(Drawer):
 
     def warmed_up(self, z: Array, pre: Presampled | None, stream: int) -> Walk:
         walk, plan = super().warmed_up(z, pre, stream), self.plan
-        may_split = self._engine.splits and not meter.is_hurried()
+        may_split = self._splits and not meter.is_hurried()
         if pre and may_split and not (plan.stan_adapts or self.settings.warmup):
             progress.doing("Testing split HMC in a short run")
             centre = np.zeros(z.shape[1]) if plan.scale is None else pre.samples.points.mean(axis=0)

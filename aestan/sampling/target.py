@@ -4,7 +4,6 @@ Its own vector is u: the unconstrained θ, or the reduced one where a regression
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aestan.common import journal, meter
-from aestan.common.arrays import Array, Result, generator
+from aestan.common.arrays import Array, generator
 from aestan.common.errors import AestanError, InputError
 from aestan.diagnostics.densities import Evaluation, same_density
 from aestan.engines.base import Miscomputed, Model, ProgramError
@@ -103,6 +102,11 @@ class Target:
         return self._emitted(Stack(), self.dimension)
 
     @property
+    def foldable(self) -> Regression | None:
+        """The regression, if the engine can fold linear layers into its design."""
+        return self.regression if self.problem.engine.folds else None
+
+    @property
     def load_price(self) -> float:
         return self.problem.model.load_price
 
@@ -119,13 +123,6 @@ class Target:
         except ProgramError:
             return np.full(len(points), np.nan), np.full(points.shape, np.nan)
 
-    def quickly(self, work: Callable[["Target"], Result]) -> Result:
-        """For many small calls on which no draw rests. The engine itself tells of errors."""
-        if self.problem.stand_in:
-            with suppress(AestanError):
-                return work(replace(self, problem=self.problem.stand_in))
-        return work(self)
-
     def unreduced(self) -> "Target":
         return replace(self, reduction=Stack()) if self.reduction else self
 
@@ -139,7 +136,7 @@ class Target:
 
     def turned(self, stack: Stack, latent: int) -> Stack:
         """The same decoder, with z turned where that makes a folded prior cheaper."""
-        return stack and diagonalised(stack + self.reduction, latent, self.regression) + stack
+        return stack and diagonalised(stack + self.reduction, latent, self.foldable) + stack
 
     def load(self, stack: Stack, z: Array) -> Loaded:
         """The program for a stack from z to u, compared with the original at these typical z."""
@@ -167,7 +164,7 @@ class Target:
         problem, whole = self.problem, stack + self.reduction
         if not whole:
             return Loaded(problem.model, problem.program, problem.payload, problem, whole)
-        decoder = decoder_for(problem.program, whole, latent, self.regression)
+        decoder = decoder_for(problem.program, whole, latent, self.foldable)
         emitted = problem.engine.emit(problem.program, decoder)
         program = Program(Source(emitted.text, parent=problem.program.source), is_emitted=True)
         data = problem.payload.plus(emitted.data)

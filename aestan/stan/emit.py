@@ -57,26 +57,35 @@ class _OwnNames:
 
 def emit_for_sampling(program: Program, decoder: Decoder) -> Emitted:
     """The weights are data, and generated quantities wait for the corrected draws."""
-    lines, data = as_data(_named_weights(program, decoder))
-    return Emitted(_lean(program, decoder, as_data=lines), data)
+    lines, data = _as_data(_named_weights(program, decoder))
+    return Emitted(_with_program(program, decoder, as_data=lines), data)
+
+
+def emit_decoder(program: Program, decoder: Decoder) -> Emitted:
+    """The layers as a program of their own, which is chained to the user's compiled one."""
+    p, size = program.prefix, np.array(decoder.fragments[-1].size)
+    declarations, data = _as_data(_named_weights(program, decoder) | {f"{p}size": size})
+    lines, theta = _layer_lines(p, decoder)
+    text = render("decoder.stan.j2", p=p, as_data=declarations, decoding=lines, theta=theta)
+    return Emitted(text, data)
 
 
 def emit_for_export(program: Program, decoder: Decoder, header: list[str]) -> str:
     """A whole program with the weights written in, for any Stan interface."""
-    lines, p = ["// The decoder's size and weights."], program.prefix
+    lines = ["// The decoder's size and weights."]
     for name, array in _named_weights(program, decoder).items():
         lines += _written_in(name, array)
-    return _lean(
+    return _with_program(
         program,
         decoder,
         written_in=lines,
         header=[line for paragraph in header for line in textwrap.wrap(paragraph, 96)],
         generates=True,
-        restored=restored(program, decoder.fold, f"{p}fold_map * {p}code"),
+        restored=_restored(program, decoder.fold),
     )
 
 
-def as_data(weights: Mapping[str, Array]) -> tuple[list[str], dict[str, Any]]:
+def _as_data(weights: Mapping[str, Array]) -> tuple[list[str], dict[str, Any]]:
     """The lines that declare these arrays, and the data with their sizes."""
     data: dict[str, Any] = {}
     lines = []
@@ -85,11 +94,6 @@ def as_data(weights: Mapping[str, Array]) -> tuple[list[str], dict[str, Any]]:
         data |= {name: array, **dict(zip(sizes, array.shape, strict=True))}
         lines += [*(f"int {size};" for size in sizes), f"{_type(array, sizes)} {name};"]
     return lines, data
-
-
-def fragment_lines(template: str, has: set[str], p: str, stem: str, x: str, y: str) -> list[str]:
-    names = {"x": x, "y": y, "my": _OwnNames(stem), "log_jacobian": f"{p}log_jacobian"}
-    return render(f"{template}.stan.j2", p=p, has=has, **names).splitlines()
 
 
 def _numbered(decoder: Decoder) -> list[tuple[Fragment, str, str]]:
@@ -110,43 +114,37 @@ def _named_weights(program: Program, decoder: Decoder) -> dict[str, Array]:
     return weights
 
 
-def _lean(program: Program, decoder: Decoder, **options: Any) -> str:
-    """With the decoder's own layers and no others."""
-    p = program.prefix
+def _layer_lines(p: str, decoder: Decoder) -> tuple[list[str], str]:
+    """Return the statements that decode z, and the name of their result."""
     lines, x = list[str](), f"{p}z"
     for fragment, stem, output in _numbered(decoder):
-        lines += fragment_lines(
-            fragment.template, set(fragment.weights), p, p + stem, x, p + output
-        )
+        names = {"x": x, "y": p + output, "my": _OwnNames(p + stem)}
+        parts = {"p": p, "has": set(fragment.weights), "log_jacobian": f"{p}log_jacobian"}
+        lines += render(f"{fragment.template}.stan.j2", **names, **parts).splitlines()
         x = p + output
+    return lines, x
+
+
+def _with_program(program: Program, decoder: Decoder, **options: Any) -> str:
+    """Write the user's program behind the layers."""
+    p, blocks, fold = program.prefix, program.blocks, decoder.fold
+    lines, theta = _layer_lines(p, decoder)
     has_jacobian = any(line.startswith(f"{p}log_jacobian") for line in lines)
-    if lines and _decoded(program, decoder.fold) and not options.get("generates"):
-        lines, x = lines + _detached(x, f"{p}theta"), f"{p}theta"
-    return render_program(program, decoder.fold, lines, x, has_jacobian=has_jacobian, **options)
-
-
-def render_program(
-    program: Program,
-    fold: Fold | None,
-    lines: list[str],
-    theta: str,
-    edits: Sequence[Edit] = (),
-    **options: Any,
-) -> str:
-    """The user's program behind the `lines`, which declare the unconstrained vector `theta`."""
-    p, blocks = program.prefix, program.blocks
+    if lines and _decoded(program, fold) and not options.get("generates"):
+        lines, theta = lines + _detached(theta, f"{p}theta"), f"{p}theta"
     if decoded := _decoded(program, fold):
         lines = [*lines, "// Constrain each parameter as it was declared.", f"int {p}at = 0;"]
         lines += decoding(decoded, p, theta)
-    edits = [*edits, *_parameter_edits(program, decoded)]
+    edits = _parameter_edits(program, decoded)
     edits += _fold_edits(program, fold) if fold else []
-    optional = ("as_data", "written_in", "header", "functions", "generates", "switched")
+    optional = ("as_data", "written_in", "header", "generates")
     return render(
         "program.stan.j2",
         p=p,
         user={name: _body(program, name, edits) for name in _BLOCKS},
         lead={name: blocks[name].lead if name in blocks else "" for name in _BLOCKS},
         decoding=lines,
+        has_jacobian=has_jacobian,
         fold=fold,
         predictors=_predictors(program, fold) if fold else {},
         **dict.fromkeys(optional, "") | options,
@@ -218,14 +216,14 @@ def _fold_edits(program: Program, fold: Fold) -> list[Edit]:
     return edits
 
 
-def restored(program: Program, fold: Fold | None, unconstrained: str) -> list[str]:
+def _restored(program: Program, fold: Fold | None) -> list[str]:
     """The variables that a fold removed, as generated quantities."""
     if not (fold and fold.prior):
         return []
     p, own = program.prefix, fold.coefficients
     multiplier = f"({found}) .* " if (found := own.type.bounds.get("multiplier")) else ""
     kept = program.declarations("transformed parameters")
-    return [f"vector[rows({p}fold_map)] {own.name} = {multiplier}({unconstrained});"] + [
+    return [f"vector[rows({p}fold_map)] {own.name} = {multiplier}({p}fold_map * {p}code);"] + [
         f"vector[rows({p}fold_map)] {alias.declared.name} = {program.quote(alias.value)};"
         for alias in fold.aliases
         if alias.declared in kept

@@ -47,6 +47,11 @@ class Program:
         """The variables at the top level of the blocks, in order."""
         return [found for statement in self.statements(*blocks) for found in statement.declared]
 
+    def draws_random_numbers(self, block: str) -> bool:
+        """Stan allows that only through functions whose names end in _rng."""
+        found = self.blocks.get(block)
+        return found is not None and any(token.text.endswith("_rng") for token in found.tokens)
+
     def quote(self, node: Node) -> str:
         """The node's text on one line, without comments."""
         return " ".join(token.text for token in scan(self.text[node.start : node.end]))

@@ -153,6 +153,12 @@ class Record:
         return next((values.shape[1] for values in self.variables.values()), 0)
 
     @property
+    def settings_to_go_on(self) -> Settings:
+        """Once `auto` has taken CmdStan for its gradients, it never goes back."""
+        is_compiled = self.account.engine == "cmdstan"
+        return replace(self.settings, engine="cmdstan") if is_compiled else self.settings
+
+    @property
     def drawn(self) -> int:
         """Per chain, with the pending ones."""
         return self.draws + (0 if self.state.previewed else self.state.pending_draws)

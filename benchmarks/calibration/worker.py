@@ -31,7 +31,8 @@ def with_aestan(job: dict[str, Any], model: Path) -> Run:
         from aestan.sampling import splitting
 
         splitting.LEAST_GAIN = 0
-    fit = aestan.fit(model, job["data"], engine="embedded", seed=job["seed"], quiet=True, **options)
+    options = {"engine": "embedded"} | options
+    fit = aestan.fit(model, job["data"], seed=job["seed"], quiet=True, **options)
     told = fit.warnings or ["The check failed."] * (not fit.ok)
     by_chain = {
         name: np.stack(np.split(values, CHAINS)) for name, values in fit.stan_variables().items()

@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from aestan.engines.base import StanliError
+from aestan.engines.base import NativeError
 from aestan.engines.payload import Payload
 from aestan.engines.stanli_model import Native, compiled
 from aestan.stan import portable
@@ -57,7 +57,7 @@ def main() -> None:
     for path in parser.parse_args().programs:
         try:
             load, gradient = found = prices(path)
-        except StanliError as error:
+        except NativeError as error:
             print(f"{path.stem}: {error}")
             continue
         ratios.append(found[:, 1] / found[:, 0])

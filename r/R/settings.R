@@ -53,8 +53,6 @@ with_defaults <- function(options) {
   if (!is.null(cores)) {
     options$cores <- whole_number(cores, "cores", 1) * threads
   }
-  # `auto` would compile C++ for everyone who has CmdStan.
-  options$engine <- options[["engine"]] %||% "embedded"
   options
 }
 

@@ -1,1 +1,1 @@
-"""What runs in the embedded engine's own process. `stanli_process.py` is the other end."""
+"""What runs in an engine's own process. `engine_process.py` is the other end."""

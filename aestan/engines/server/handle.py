@@ -8,7 +8,7 @@ import numpy as np
 import stanli
 
 from aestan.common.arrays import Array, cores
-from aestan.engines.base import STATS, Chains, Mode, Nuts, StanliError
+from aestan.engines.base import STATS, Chains, Mode, NativeError, Nuts
 from aestan.engines.server.library import c, constrain, evaluate, write_row
 
 
@@ -21,7 +21,7 @@ class Handle:
         options = stanli._ModelOpts(seed, mode.threads, mode.fast_math)
         self._model = c.stanli_model_new_with_opts(mir, data, options, error, len(error))
         if not self._model:
-            raise StanliError(error.value.decode(errors="replace"))
+            raise NativeError(error.value.decode(errors="replace"))
         self.dimension = int(c.stanli_n_unconstrained(self._model))
         self.warnings = (c.stanli_warnings(self._model) or b"").decode(errors="replace")
         self.threads = mode.threads if c.stanli_reduce_sum_count(self._model) else 1
@@ -81,7 +81,7 @@ class Handle:
         point, error = np.empty(self.dimension), ctypes.create_string_buffer(4096)
         target = stanli._dptr(point)
         if c.stanli_unconstrain_inits(self._model, values, target, error, len(error)):
-            raise StanliError(error.value.decode(errors="replace"))
+            raise NativeError(error.value.decode(errors="replace"))
         return point
 
     def sample(self, starts: Array, inv_metric: Array, nuts: Nuts) -> Chains:
@@ -114,5 +114,5 @@ class Handle:
             *(*no_progress, *no_poll, (stanli._SampleReport * count)(), error, len(error)),
         )
         if failed:
-            raise StanliError(error.value.decode(errors="replace"))
+            raise NativeError(error.value.decode(errors="replace"))
         return Chains(points, stats, step_size, adapted)

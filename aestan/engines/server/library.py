@@ -15,11 +15,11 @@ from typing import Any
 
 import stanli
 
-from aestan.engines.base import StanliError, remember_printed
+from aestan.engines.base import NativeError, remember_printed
 
 _POINTER = ctypes.c_void_p
-_PROTOTYPES = {
-    "stanli_wa_seed": (None, _POINTER, ctypes.c_uint32),
+_BRIDGESTAN = {
+    "bs_param_unc_num": (ctypes.c_int, _POINTER),
     "bs_model_construct": (_POINTER, ctypes.c_char_p, ctypes.c_uint, _POINTER),
     "bs_rng_construct": (_POINTER, ctypes.c_uint, _POINTER),
     "bs_log_density": (ctypes.c_int, _POINTER, *[ctypes.c_bool] * 2, *[_POINTER] * 3),
@@ -33,7 +33,6 @@ _PROTOTYPES = {
 _LP_CALL = re.compile(rb"(\x04\x02..\x00\x00\w+_lp)\x00", re.S)
 _INTERNAL_LENGTH, _SIZE = b"\x04\x01\x08\0\0\0FnLength", b"\x04\x00\x04\0\0\0size"
 
-c: Any = stanli._lib
 printed: list[str] = []
 
 
@@ -42,9 +41,15 @@ def _on_print(text: int, length: int) -> None:
     remember_printed(printed, ctypes.string_at(text, length).decode(errors="replace"))
 
 
-for _name, (_result, *_arguments) in _PROTOTYPES.items():
-    getattr(c, _name).restype, getattr(c, _name).argtypes = _result, _arguments
-c.bs_set_print_callback(_on_print, None)
+def as_bridgestan(loaded: Any, others: dict[str, Any]) -> Any:
+    """Declare a library's BridgeStan functions and these others, and listen to what it prints."""
+    for name, (result, *arguments) in (_BRIDGESTAN | others).items():
+        getattr(loaded, name).restype, getattr(loaded, name).argtypes = result, arguments
+    loaded.bs_set_print_callback(_on_print, None)
+    return loaded
+
+
+c = as_bridgestan(stanli._lib, {"stanli_wa_seed": (None, _POINTER, ctypes.c_uint32)})
 
 # Prototypes that take addresses are several times cheaper per call than NumPy's pointers.
 evaluate = ctypes.CFUNCTYPE(ctypes.c_int, *[_POINTER] * 4)(("stanli_grad", c))
@@ -57,7 +62,7 @@ def compiled(text: str, fast_math: bool) -> bytes:
     try:
         mir = stanli.stan_to_mir(text, fast_math=fast_math).encode()
     except RuntimeError as error:
-        raise StanliError(str(error)) from None
+        raise NativeError(str(error)) from None
     version, _, encoded = mir.partition(b":")
     return version + b":" + base64.b64encode(_mended(base64.b64decode(encoded)))
 

@@ -6,10 +6,10 @@ import stanli
 
 from aestan.common.arrays import at_most
 from aestan.common.workers import serve
-from aestan.engines.base import Mode, StanliError
+from aestan.engines.base import NativeError
 from aestan.engines.server import library
-from aestan.engines.server.runner import Runner
-from aestan.engines.server.switches import switched, within
+from aestan.engines.server.runner import CompiledRunner, Runner, StanliRunner
+from aestan.engines.server.switches import switched
 
 _runners: dict[int, Runner] = {}
 
@@ -27,19 +27,18 @@ def _answer(request: tuple[str, tuple[Any, ...], int, list[int]]) -> tuple[Any, 
     try:
         with at_most(cores):
             return _ACTIONS[action](*arguments), library.printed
-    except StanliError as error:
+    except NativeError as error:
         return MemoryError() if "bad_alloc" in str(error) else error, library.printed
     except MemoryError:
         return MemoryError(), library.printed
 
 
-def _load(key: int, mir: bytes, data: bytes, seed: int, mode: Mode) -> None:
-    with switched(mode.switches), within(mode.spare_bytes):
-        _runners[key] = Runner(mir, data, seed, mode)
+def _load(key: int, engine: str, *recipe: Any) -> None:
+    _runners[key] = {"embedded": StanliRunner, "cmdstan": CompiledRunner}[engine](*recipe)
 
 
 def _call(key: int, method: str, *arguments: Any) -> Any:
-    with switched(_runners[key].mode.switches):  # a call may load a bridge
+    with switched(_runners[key].switches):  # a call may load a bridge
         return getattr(_runners[key], method)(*arguments)
 
 

@@ -3,13 +3,14 @@
 import os
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aestan.common.arrays import Array, Result, generator
 from aestan.engines import prices
 from aestan.engines.base import Mode
+from aestan.engines.prices import Prices
 from aestan.engines.server import library
 from aestan.engines.server.handle import Handle
 from aestan.engines.server.switches import switched
@@ -21,8 +22,7 @@ _STEPS, _STEP_SIZE = 3, 0.05  # of the random walk from zero along which loops a
 class Listed:
     """What a program's execution report tells."""
 
-    graph_price: float
-    load_price: float
+    prices: Prices  # without the turns of kept loops
     keeps_loops: bool
 
 
@@ -32,10 +32,10 @@ def listed(mir: bytes, data: bytes, seed: int, mode: Mode) -> tuple[Handle, List
         handle, report = _with_stderr(lambda: Handle(mir, data, seed, mode))
     density = report[: report.find(b'"write_array":')]  # an emitted program has no outputs
     load = prices.load_price(len(mir), len(data), len(density))
-    return handle, Listed(prices.graph_price(density), load, b'"OP_LOOP"' in density)
+    return handle, Listed(replace(prices.of_graph(density), load=load), b'"OP_LOOP"' in density)
 
 
-def price_of_loops(mir: bytes, data: bytes, seed: int, mode: Mode) -> float:
+def with_loops(graph: Prices, mir: bytes, data: bytes, seed: int, mode: Mode) -> Prices:
     """Count the kept loops' turns in a second copy, since it then reports at every gradient."""
     with switched(("STRUCTURED_LOOP_DIAGNOSTICS=1",)):
         handle, _ = _with_stderr(lambda: Handle(mir, data, seed, mode))
@@ -47,7 +47,7 @@ def price_of_loops(mir: bytes, data: bytes, seed: int, mode: Mode) -> float:
         # The first gradient records every loop, which later ones may not have to.
         _, later = map(diagnostics, np.split(steps.cumsum(axis=0), [1]))
     library.printed.clear()
-    return prices.loop_price(later) / _STEPS
+    return prices.with_loops(graph, later, _STEPS)
 
 
 def _with_stderr(work: Callable[[], Result]) -> tuple[Result, bytes]:

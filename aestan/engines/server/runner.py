@@ -9,9 +9,12 @@ import numpy as np
 
 from aestan.common.arrays import Array, cores, generator, in_threads
 from aestan.engines.base import STEPS, Chains, Failures, Mode, Nuts, Split
-from aestan.engines.server.bridge import Bridge
+from aestan.engines.prices import Prices
+from aestan.engines.server.bridge import Bridge, of_stanli
+from aestan.engines.server.compiled import Compiled
 from aestan.engines.server.handle import Handle
-from aestan.engines.server.pricing import Listed, listed, price_of_loops
+from aestan.engines.server.pricing import Listed, listed, with_loops
+from aestan.engines.server.switches import switched, within
 from aestan.engines.split import transitions
 
 _DENSITY_ROWS = 32
@@ -27,29 +30,22 @@ def output_seed(seed: int, offset: int) -> int:
 
 
 class Runner:
-    def __init__(self, mir: bytes, data: bytes, seed: int, mode: Mode) -> None:
-        self._mir, self._data, self._seed, self.mode = mir, data, seed, mode
-        began = time.perf_counter()
-        self._listed: Listed | None = None
-        if mode.priced:
-            self._handle, self._listed = listed(mir, data, seed, mode)
-        else:
-            self._handle = Handle(mir, data, seed, mode)
-        self._load_seconds = time.perf_counter() - began
-        self._names = self._handle.output_names()
+    """The handle is quick to load, and runs on one thread. The bridge is loaded when needed."""
+
+    switches: tuple[str, ...] = ()
+
+    def __init__(
+        self, handle: Handle | Compiled, new_bridge: Callable[[], Bridge], seed: int
+    ) -> None:
+        self._handle, self._new_bridge, self._seed = handle, new_bridge, seed
+        self._names = handle.output_names()
         self._bridge: Bridge | None = None
+        self._load_seconds = 0.0
         self._split_seconds = self._split_steps = 0.0  # of those on one thread
 
     def description(self) -> tuple[int, list[str], int, str]:
         """The dimension, the outputs' names, each chain's threads, and stanli's warnings."""
         return self._handle.dimension, self._names, self._handle.threads, self._handle.warnings
-
-    def prices(self) -> tuple[float, float]:
-        """The predicted seconds of a gradient, and of a load."""
-        recipe = self._mir, self._data, self._seed, self.mode
-        found = self._listed or listed(*recipe)[1]
-        price = found.graph_price + (price_of_loops(*recipe) if found.keeps_loops else 0)
-        return price, found.load_price + _VERIFYING_GRADIENTS * price
 
     def parameter_names(self) -> list[str]:
         return self._handle.parameter_names()
@@ -74,7 +70,7 @@ class Runner:
         return density, gradient, self._in_parts(work, len(points), _DENSITY_ROWS, len(points))
 
     def outputs(self, points: Array, earlier: int) -> tuple[Array, Failures]:
-        """A row that fails is all NaN."""
+        """A row that fails is NaN: all of it from stanli, and else its generated quantities."""
         points = np.ascontiguousarray(points, dtype=float)
         values = np.empty((len(points), len(self._names)))
 
@@ -149,5 +145,36 @@ class Runner:
         return {row: text for part in (first, *parts) for row, text in part.items()}
 
     def _bridged(self) -> Bridge:
-        self._bridge = self._bridge or Bridge(self._mir, self._data, self._seed)
+        self._bridge = self._bridge or self._new_bridge()
         return self._bridge
+
+
+class StanliRunner(Runner):
+    def __init__(self, mir: bytes, data: bytes, seed: int, mode: Mode) -> None:
+        self._recipe, self.switches = (mir, data, seed, mode), mode.switches
+        began = time.perf_counter()
+        self._listed: Listed | None = None
+        with switched(mode.switches), within(mode.spare_bytes):
+            if mode.priced:
+                handle, self._listed = listed(*self._recipe)
+            else:
+                handle = Handle(*self._recipe)
+        super().__init__(handle, partial(of_stanli, mir, data, seed), seed)
+        self._load_seconds = time.perf_counter() - began
+
+    def prices(self) -> Prices:
+        found = self._listed or listed(*self._recipe)[1]
+        own = with_loops(found.prices, *self._recipe) if found.keeps_loops else found.prices
+        return replace(own, load=own.load + _VERIFYING_GRADIENTS * own.gradient)
+
+
+class CompiledRunner(Runner):
+    def __init__(
+        self, data: bytes, seed: int, threads: int, decoder: tuple[bytes, bytes] | None
+    ) -> None:
+        self._compiled = compiled = Compiled(data, seed, threads, decoder)
+        super().__init__(compiled, lambda: compiled, seed)
+        self._bridge = compiled
+
+    def rejections(self) -> list[str]:
+        return self._compiled.rejections

@@ -20,7 +20,7 @@ test_that("options pass through as text", {
     run(ess = 1e5, like = text, vars = c("a", "b"), volume_correction = FALSE, seed = 4e9),
     c(
       "--ess=100000", paste0("--like=", text), "--var=a", "--var=b", "--no-volume-correction",
-      "--seed=4000000000", "--engine=embedded"
+      "--seed=4000000000"
     )
   )
   expect_flags(

@@ -1,14 +1,17 @@
-"""The embedded engine's processes. A crash in its native code ends one of them, and never ours.
+"""The engines' processes. A crash in native code ends one of them, and never ours.
 
 A process answers one caller at a time, and loads whichever models it is asked about. So any of them
-can be stopped at any moment, as at Ctrl-C: the next call starts another.
+can be stopped at any moment, as at Ctrl-C: the next call starts another. Each compiled
+program has processes of its own.
 """
 
 import os
 import signal
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -21,15 +24,19 @@ from aestan.engines.base import EngineCrashed, remember_printed
 _KEPT_SECONDS = 1.0
 
 printed: list[str] = []
-_idle: list["Process"] = []
+_idle: dict[Path | None, list["Process"]] = defaultdict(list)  # by their compiled program
 
 
 class Process:
-    def __init__(self) -> None:
+    def __init__(self, library: Path | None) -> None:
+        self._library = library
+        module, environment = "main", {}
+        if library:
+            module, environment = "compiled_main", {"AESTAN_LIBRARY": str(library)}
         try:
-            self.worker = Worker("aestan.engines.server.main")
+            self.worker = Worker(f"aestan.engines.server.{module}", environment)
         except OSError as error:
-            raise AestanError(f"Cannot start the embedded engine's process: {error}.") from None
+            raise AestanError(f"Cannot start the engine's process: {error}.") from None
         self.seconds = 0.0
         self._owners: WeakValueDictionary[int, Any] = WeakValueDictionary()
         self._loaded: set[int] = set()
@@ -42,7 +49,7 @@ class Process:
         try:
             result, lines = self.worker.ask((action, arguments, cores(), unused))
         except WorkerDied as death:
-            raise _explained(death) from None
+            raise _explained(death, self._library) from None
         self.seconds += time.perf_counter() - began
         remember_printed(printed, "\n".join(lines))
         if isinstance(result, Exception):
@@ -60,18 +67,18 @@ class Process:
 
 
 @contextmanager
-def borrowed() -> Iterator[Process]:
+def borrowed(library: Path | None = None) -> Iterator[Process]:
     """The process that was used last, unless another thread has it."""
-    process = None
+    process, idle = None, _idle[library]
     with suppress(IndexError):
-        while not (process := _idle.pop()).worker.is_alive:
+        while not (process := idle.pop()).worker.is_alive:
             process.worker.stop()
     if not (process and process.worker.is_alive):
-        process = Process()
+        process = Process(library)
     try:
         yield process
     finally:
-        _idle.append(process)
+        idle.append(process)
 
 
 def start_in_background() -> None:
@@ -81,20 +88,22 @@ def start_in_background() -> None:
 
 
 def release() -> None:
-    """After a run, stop the idle processes that have done real work."""
-    for process in [process for process in _idle if process.seconds > _KEPT_SECONDS]:
-        with suppress(ValueError):  # another thread has just borrowed it
-            _idle.remove(process)
-            process.worker.stop()
+    """After a run, stop the idle processes that have done real work, or serve one program."""
+    for library, idle in list(_idle.items()):
+        for process in [one for one in idle if library or one.seconds > _KEPT_SECONDS]:
+            with suppress(ValueError):  # another thread has just borrowed it
+                idle.remove(process)
+                process.worker.stop()
 
 
-def _explained(death: WorkerDied) -> AestanError:
+def _explained(death: WorkerDied, library: Path | None) -> AestanError:
+    engine = "The compiled program" if library else "The embedded engine"
     if death.was_killed:
-        return AestanError("The embedded engine's process was killed, perhaps for lack of memory.")
+        return AestanError(f"{engine}'s process was killed, perhaps for lack of memory.")
     if death.status == 1 and os.name == "posix":
-        return AestanError(f"The embedded engine failed: {death.last_words}.")
+        return AestanError(f"{engine} failed: {death.last_words}.")
     how = signal.Signals(-death.status).name if death.status < 0 else f"status {death.status}"
     return EngineCrashed(
-        f"The embedded engine, stanli, crashed with {how}. Check that no function calls itself "
-        "without end, or fit with --engine cmdstan."
+        f"{engine} crashed with {how}. Check that no function calls itself without end, or fit "
+        f"with --engine {'embedded' if library else 'cmdstan'}."
     )
