@@ -5,10 +5,9 @@ import shutil
 import numpy as np
 import pytest
 from support import ROOT, assert_stan_is_numpy, chains, loaded, matches, told
-from test_layers import SIZE, random_stack, stack_of
+from test_layers import LAYERS, SIZE, random_stack, stack_of
 
 import aestan
-from aestan.layers import LAYERS
 from aestan.layers.stack import Stack
 from aestan.sampling.target import find_target
 from benchmarks.calibration.catalogue import CYCLE, generate, named

@@ -11,15 +11,13 @@ from hypothesis import strategies as st
 from support import ROOT, assert_stan_is_numpy, loaded
 
 from aestan.common.settings import Settings
+from aestan.layers import LAYERS as LEARNED
 from aestan.layers import (
-    LAYERS,
     Conditional,
-    Coupled,
     Dense,
     Differences,
     Effects,
     Funnel,
-    Neural,
     Scale,
     Shrinkage,
     Sparse,
@@ -28,7 +26,6 @@ from aestan.layers import (
     Subspace,
     Tanh,
     Triangular,
-    Warp,
 )
 from aestan.layers.hidden import Hidden, Output
 from aestan.layers.marginal import Marginal
@@ -38,8 +35,10 @@ from aestan.sampling.regression import find_regression
 from aestan.sampling.target import Target
 from aestan.stan.emit import emit_for_export
 from aestan.storage.record import Account, Layout, Record, State
+from aestan.storage.retired import RETIRED, Coupled, Neural, Warp
 from aestan.storage.schema import restored, stored
 
+LAYERS = LEARNED + RETIRED
 SIZE = 9
 MODEL = """
 data { matrix[10, 5] X; vector[10] y; }

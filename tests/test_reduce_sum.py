@@ -1,6 +1,5 @@
 """`threads_per_chain` reaches `reduce_sum` on both engines, or the fit says that it does not."""
 
-
 import numpy as np
 import pytest
 from support import chains, matches, told

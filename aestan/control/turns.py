@@ -13,7 +13,6 @@ from aestan.learning.limits import FLAT
 from aestan.learning.pilot import Learner, Proposal
 from aestan.learning.shrinkage import shrinkage
 from aestan.learning.spectrum import spectrum
-from aestan.learning.trained import trained
 from aestan.learning.warps import warps
 from aestan.sampling import cost
 from aestan.sampling.target import Target
@@ -51,7 +50,6 @@ AFTER_BURN_IN: tuple[Turn, ...] = (
     _GENERAL,
     _BASIS,
     Turn(warps),
-    Turn(trained, seconds=cost.KERAS_SECONDS + cost.FLOW_SECONDS),
     Turn(plain),
     Turn(warps),  # again, since a rival replaces them with the layers that they belong to
 )

@@ -23,6 +23,7 @@ from aestan.sampling.regression import Regression
 from aestan.sampling.walk import Walk
 from aestan.storage import trees
 from aestan.storage.record import Account, Layout, Record, Run, State
+from aestan.storage.retired import RETIRED
 
 FORMAT_VERSION = 4
 DESCRIBED = ("settings", "account", "layout", "verdict", "state")
@@ -68,7 +69,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "hidden": (Hidden, "marginal rate low high terms"),
     "marginal": (Marginal, "shift root offset slope bends sharpness knots"),
     "output": (Output, "base loads code"),
-} | {layer.kind: (layer, " ".join(layer.stored_as)) for layer in LAYERS}
+} | {layer.kind: (layer, " ".join(layer.stored_as)) for layer in LAYERS + RETIRED}
 
 
 def stored(record: Record) -> tuple[dict[str, Any], dict[str, Array]]:
