@@ -1,10 +1,9 @@
 """One compile serves every decoder, data set and use of a model."""
 
-import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, assert_stan_is_numpy, chains, loaded, matches, told
+from support import assert_stan_is_numpy, chains, loaded, matches, told
 from test_layers import LAYERS, SIZE, random_stack, stack_of
 
 import aestan
@@ -71,19 +70,6 @@ def test_fits_of_other_sizes_resume_and_a_cluster(model, folder):
     with distributed.Client(processes=False, dashboard_address=None) as client:
         remote = aestan.fit(model, data(30, 12), scheduler=client, **options)
     np.testing.assert_array_equal(chains(remote, "a"), chains(fit, "a"))
-
-
-def test_a_fit_that_a_release_stored_on_cmdstan_resumes(cmdstan, folder):
-    for name in ("format-3-cmdstan.nc", "deep-funnel.stan"):
-        shutil.copy(ROOT / "tests" / "fixtures" / name, folder)
-    file = folder / "format-3-cmdstan.nc"
-    before = chains(aestan.load(file), "tau")
-    fit = aestan.resume(file, model=folder / "deep-funnel.stan", draws=1000)
-    np.testing.assert_array_equal(chains(fit, "tau")[:, : before.shape[1]], before)
-    tau = np.linspace(0.05, 3, 600)
-    weights = np.exp(-2 * np.log(tau) ** 2 - 45 / (1 + tau**2) - 20 * np.log1p(tau**2)) / tau
-    mean = np.average(tau, 0, weights)
-    assert matches(chains(fit, "tau"), mean, np.average((tau - mean) ** 2, 0, weights) ** 0.5)
 
 
 def test_an_awkward_program_in_an_awkward_place(write, cmdstan, monkeypatch, folder):

@@ -154,16 +154,30 @@ def test_format_2_keeps_its_labels_thinning_and_hidden_parameters(stored):
     assert matches(beta.values, [1.5, -1.5, 0, 0], np.sqrt([0.5, 0.5, 1, 1]))
 
 
+def moments_of_tau():
+    """The mean and SD in groups.stan, by quadrature."""
+    tau = np.linspace(0.05, 3, 600)
+    weights = np.exp(-2 * np.log(tau) ** 2 - 45 / (1 + tau**2) - 20 * np.log1p(tau**2)) / tau
+    mean = np.average(tau, 0, weights)
+    return mean, np.average((tau - mean) ** 2, 0, weights) ** 0.5
+
+
+def test_a_stored_fit_of_either_engine_is_extended(stored, engine):
+    file = stored / {"embedded": "format-4.nc", "cmdstan": "format-3-cmdstan.nc"}[engine]
+    before = chains(aestan.load(file), "tau")
+    fit = aestan.resume(file, draws=2000)
+    assert fit._record.account.engine == engine
+    np.testing.assert_array_equal(chains(fit, "tau")[:, :20], before)
+    assert matches(chains(fit, "tau"), *moments_of_tau())
+
+
 def test_format_3_resumes_from_a_stop_in_the_general_layer(stored):
     file = stored / "format-3-stopped.nc"
     before = chains(aestan.load(file), "tau")
     fit = aestan.resume(file)
     assert "the effects follow" in told(fit)
     np.testing.assert_allclose(chains(fit, "tau")[:, :5], before, rtol=1e-8)
-    tau = np.linspace(0.05, 3, 600)
-    weights = np.exp(-2 * np.log(tau) ** 2 - 45 / (1 + tau**2) - 20 * np.log1p(tau**2)) / tau
-    mean = np.average(tau, 0, weights)
-    assert matches(chains(fit, "tau"), mean, np.average((tau - mean) ** 2, 0, weights) ** 0.5)
+    assert matches(chains(fit, "tau"), *moments_of_tau())
     for command in ("report", "export"):
         assert run(command, file).returncode == 0
 

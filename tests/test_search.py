@@ -36,15 +36,6 @@ model { t ~ std_normal(); x ~ normal(4 * sin(1.5 * t), 0.3 * exp(0.4 * t)); }"""
 NORMAL = "parameters { vector[12] x; } model { x ~ normal(3, 2); }"
 
 
-def ridge(seed, count=1500):
-    """Exact draws of RIDGE, with their gradients."""
-    rng = np.random.default_rng(seed)
-    t, z = rng.normal(size=(count, 1)), rng.normal(size=(count, 12))
-    sd = 0.3 * np.exp(0.4 * t)
-    by_t = (6 * np.cos(1.5 * t) * z / sd + 0.4 * (z**2 - 1)).sum(axis=1, keepdims=True) - t
-    return Presamples(np.hstack([t, 4 * np.sin(1.5 * t) + sd * z]), np.hstack([by_t, -z / sd]))
-
-
 @pytest.fixture
 def searched(monkeypatch):
     """A search with these learners or turns, during the burn-in and after it."""

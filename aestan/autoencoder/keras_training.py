@@ -23,7 +23,7 @@ def constant(owner: Any, value: Array, *, trainable: bool = False) -> Any:
 
 
 def as_array(tensor: Any) -> Array:
-    return np.array(ops.convert_to_numpy(ops.convert_to_tensor(tensor)), dtype=float)
+    return np.array(keras.ops.convert_to_numpy(keras.ops.convert_to_tensor(tensor)), dtype=float)
 
 
 class _MisfitAutoencoder(keras.Model):

@@ -4,11 +4,12 @@
     python -m benchmarks.scoreboard MODELS/*   each has model.stan, data.json and perhaps inits.json
 
 Plain Stan runs once per model, and is stored in gradients. CmdStan's price for them is timed beside
-each run. With --ess, the waits are those to reach that ESS.
+each run. With --ess, the waits are those to reach that ESS. Compiles count only with --cold.
 """
 
 import argparse
 import math
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean
@@ -77,6 +78,18 @@ def _nutpie_seconds(case: Case, runs: NutpieRuns, aim: int) -> float:
     return runs.best(aim, min(case.step_seconds(case.starts[0]), case.gradient_seconds()))[1]
 
 
+def _default_run(case: Case, seed: int, options: argparse.Namespace) -> Run:
+    """The cache always keeps the shim, which is built once for each CmdStan."""
+    os.environ["AESTAN_CACHE"] = str(cache := options.work.resolve() / "aestan")
+    for library in cache.glob("*.library") if options.cold else ():
+        library.unlink()
+    aim = ["--ess", options.ess] if options.ess else []
+    run = fitted(case, seed, options.limit, aim, engine="auto")
+    if not options.cold and run.record and "compile" in run.record.account.seconds:
+        return fitted(case, seed, options.limit, aim, engine="auto")
+    return run
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -91,6 +104,7 @@ def main() -> None:
     add("--seed", type=int, nargs="+", default=[1], help="a row for each")
     add("--ess", type=int, help="stop aestan's runs at this ESS")
     add("--limit", type=float, default=900, help="seconds, after which a run is stopped")
+    add("--cold", action="store_true", help="time first runs, with their compiles")
     add("--nutpie", action="store_true", help="with --ess: against its better setting too")
     options, scores = parser.parse_args(), []
     if options.nutpie and not options.ess:
@@ -102,9 +116,10 @@ def main() -> None:
             plain = reference(*stored)
             if options.nutpie:
                 nutpie = _nutpie_seconds(case, nutpie_runs(*stored), options.ess)
-        seconds = cmdstan_prices(case, options.work).whole_run(plain.gradients)
+        prices = cmdstan_prices(case, options.work)
+        seconds = prices.whole_run(plain.gradients) + (prices.compile if options.cold else 0)
         for seed in () if options.references_only else options.seed:
-            run = fitted(case, seed, options.limit, ["--ess", options.ess] * bool(options.ess))
+            run = _default_run(case, seed, options)
             scores.append(score(run, plain, seconds, options.ess, nutpie))
             print(_row(case, plain, seconds, run, scores[-1]), flush=True)
     print()

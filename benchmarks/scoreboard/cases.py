@@ -1,7 +1,8 @@
-"""A folder with model.stan, data.json and perhaps inits.json, loaded on the embedded engine."""
+"""A folder with model.stan, data.json and perhaps inits.json, loaded on one engine."""
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +25,7 @@ _SPREAD = 0.03  # stanli replays a recorded loop, so one repeated point can look
 @dataclass(frozen=True)
 class Case:
     folder: Path
+    engine: str = "embedded"
 
     @property
     def name(self) -> str:
@@ -40,7 +42,7 @@ class Case:
     @cached_property
     def problem(self) -> Problem:
         model, data = self.inputs
-        settings = Settings(REFERENCE_SEED, engine="embedded")
+        settings = Settings(REFERENCE_SEED, engine=self.engine)
         return load_problem(read_program(model), data, settings, [])
 
     @cached_property
@@ -64,12 +66,18 @@ class Case:
 
     def gradient_seconds(self) -> float:
         """CPU seconds per gradient, at points that differ, and without the engine's fast mode."""
+        return self._seconds_each(self.problem.model.log_density)
+
+    def output_seconds(self) -> float:
+        return self._seconds_each(lambda points: self.problem.model.outputs(points, 0))
+
+    def _seconds_each(self, work: Callable[[Array], object]) -> float:
         rng, start = generator(0, "prices"), self.starts[0]
         count, seconds = 1, 0.0
         while seconds < _TIMED_SECONDS:
             count *= 2
             points, began = rng.normal(start, _SPREAD, (count, len(start))), cpu_seconds()
-            self.problem.model.log_density(points)
+            work(points)
             seconds = cpu_seconds() - began
         return seconds / count
 

@@ -16,8 +16,9 @@ _TINY_STEP = 1e-12  # so that every tree has its full depth
 
 @dataclass(frozen=True)
 class Prices:
-    """CPU seconds: to start a chain, for a leapfrog step, and to write a draw."""
+    """CPU seconds: to compile, to start a chain, for a leapfrog step, and to write a draw."""
 
+    compile: float
     start: float
     step: float
     output: float
@@ -27,14 +28,18 @@ class Prices:
 
 
 def cmdstan_prices(case: Case, work: Path) -> Prices:
-    """The program is compiled once into `work`, and that time does not count."""
+    """The program is compiled once into `work`, which also keeps the time that took."""
     from cmdstanpy import CmdStanModel
 
     logging.getLogger("cmdstanpy").disabled = True
     source = work / "cmdstan" / case.fingerprint / "model.stan"
-    if not source.exists():
-        source.parent.mkdir(parents=True)
+    compile_time = source.with_name("seconds")
+    if not compile_time.exists():
+        source.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(case.inputs[0], source)
+        began = _children_seconds()
+        CmdStanModel(stan_file=source, force_compile=True)
+        compile_time.write_text(f"{_children_seconds() - began:.1f}")
     model = CmdStanModel(stan_file=source)
 
     def seconds(draws: int, depth: int, thin: int) -> float:
@@ -66,7 +71,8 @@ def cmdstan_prices(case: Case, work: Path) -> Prices:
 
     start = seconds(1, 1, 1)
     step = per_draw(_DEPTH, keeps_all=False) / 2**_DEPTH
-    return Prices(start, step, max(per_draw(1, keeps_all=True) - 2 * step, 0))
+    output = max(per_draw(1, keeps_all=True) - 2 * step, 0)
+    return Prices(float(compile_time.read_text()), start, step, output)
 
 
 def _children_seconds() -> float:

@@ -39,20 +39,20 @@ def count_into(path: Path) -> None:
     """A density without its gradient counts as one too."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does, before NumPy loads
     from aestan.engines.base import STEPS
-    from aestan.engines.stanli_model import Native
+    from aestan.engines.native import Remote
 
-    counts, log_density, sample = list[float](), Native.log_density, Native.sample
+    counts, log_density, sample = list[float](), Remote.log_density, Remote.sample
 
-    def counted_density(native: Native, points: Any, gradients: bool) -> Any:
+    def counted_density(native: Remote, points: Any, gradients: bool) -> Any:
         counts.append(len(points))
         return log_density(native, points, gradients)
 
-    def counted_sample(native: Native, *arguments: Any) -> Any:
+    def counted_sample(native: Remote, *arguments: Any) -> Any:
         run = sample(native, *arguments)
         counts.append(run.stats[..., STEPS].sum())
         return run
 
-    Native.log_density, Native.sample = counted_density, counted_sample  # type: ignore[method-assign,assignment]
+    Remote.log_density, Remote.sample = counted_density, counted_sample  # type: ignore[method-assign,assignment]
     atexit.register(lambda: counts and path.write_text(f"{sum(counts):.0f}"))
 
 

@@ -1,4 +1,4 @@
-"""One timed `aestan fit` on a case, on one core of the embedded engine."""
+"""One timed `aestan fit` on a case, on one core."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,6 +35,7 @@ def fitted(
     limit: float,
     options: Sequence[object] = (),
     *,
+    engine: str = "embedded",
     without: str = "",
     checkout: Path | None = None,
 ) -> Run:
@@ -42,7 +43,7 @@ def fitted(
     with TemporaryDirectory() as folder:
         output, count = Path(folder, "fit.nc"), Path(folder, "gradients")
         words = ["fit", *(path.resolve() for path in case.inputs), "--output", output, *options]
-        words += ["--engine", "embedded", "--cores", 1, "--seed", seed, "--quiet"]
+        words += ["--engine", engine, "--cores", 1, "--seed", seed, "--quiet"]
         if case.inits:
             words += ["--inits", case.inits.resolve()]
         command = ["aestan"] if checkout else [counted.__name__, count, without]

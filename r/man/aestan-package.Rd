@@ -19,7 +19,7 @@
   repeated. \code{like} takes an earlier fit, or its file. \code{max_time = 600} ends sampling
   within about 600 seconds, with the draws so far, their verdict and a warning.
 
-  \code{engine} is \code{"embedded"} by default, which compiles nothing. \code{"cmdstan"} runs the
-  programs that it refuses.
+  \code{engine} is \code{"auto"} by default, which compiles with CmdStan only where that repays its
+  time or is needed. \code{"embedded"} never compiles, and \code{"cmdstan"} always does.
 }
 \keyword{package}

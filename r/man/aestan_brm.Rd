@@ -4,7 +4,7 @@
 \title{Fit a brms model with aestan}
 \description{
   Takes what \code{brms::brm} takes, and returns a \code{brmsfit}. brms writes the Stan program and
-  its data, and the \command{aestan} command draws from the posterior. Nothing is compiled.
+  its data, and the \command{aestan} command draws from the posterior. It compiles only where that repays its time.
 }
 \usage{
 aestan_brm(formula, data, ...)
