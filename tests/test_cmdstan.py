@@ -1,6 +1,5 @@
 """One compile serves every decoder, data set and use of a model."""
 
-
 import numpy as np
 import pytest
 from support import assert_stan_is_numpy, chains, loaded, matches, told

@@ -7,7 +7,7 @@ from shifting import shifted
 from support import chains
 
 import aestan
-from aestan.diagnostics.regions import missed_region
+from aestan.diagnostics.regions import _one_part, missed_region
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 
@@ -63,3 +63,9 @@ def test_a_fit_does_not_pass_without_a_region_that_its_chains_seldom_enter(optio
         fit = aestan.fit(model, {"share": 0.15}, seed=seed, inits=0.5, **options)
         assert not fit.ok or (chains(fit, "b").mean(axis=2) > 2).mean() > 0.04
         assert aestan.fit(model, {"share": 1e-5}, seed=seed, inits=0.5, **options).ok
+
+
+def test_a_region_is_weighed_apart_from_whatever_else_the_climb_moved():
+    peak = np.array([5.0, 2, -3, 4, 0.5])  # the region is in the first three values
+    found = _one_part(np.zeros(5), peak, mixture(0.03, peak[:3], 1))
+    assert found.tolist() == [5, 2, -3, 0, 0]

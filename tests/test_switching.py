@@ -3,31 +3,20 @@
 import numpy as np
 import pytest
 from support import chains, loaded, matches, told
-from test_prices import BRANCHING as BODY
-from test_prices import LOOP
+from test_prices import BRANCHING, LOOP
 from test_referee import FILLED, filled_problem
 
 import aestan
 from aestan.common.settings import Settings
 from aestan.engines import embedded
 from aestan.engines.cmdstan_build import BrokenToolchain, _require_loadable
+from aestan.engines.prices import Prices
+from aestan.engines.stanli_model import Native
 from aestan.pipeline import switching
 from aestan.storage.record import State
 
-# stanli records this loop anew whenever a branch flips. The posterior is the standard normal prior.
-BRANCHING = """
-data { int N; vector[N] y; }
-parameters { real a; }
-model {
-  real level = 0;
-  int n = 1;
-  while (n <= N) {
-    if (sin(50 * a + n) > 0) level = tanh(a * level); else level += a + y[n];
-    n += 1;
-  }
-  a ~ std_normal();
-  target += 1e-12 * tanh(level);
-}
+NORMAL = """
+parameters { real a; } model { a ~ std_normal(); }
 generated quantities { real noise = normal_rng(a, 1); }"""
 PARTLY_LACKING = """
 parameters { real a; } model { a ~ std_normal(); }
@@ -49,8 +38,8 @@ def broken_make(write, cmdstan, monkeypatch, tmp_path):
 
 
 def test_a_quick_fit_compiles_nothing(broken_make):
-    fit = aestan.fit(BRANCHING, series(5), seed=1)
-    assert "since a compile would not repay its time" in told(fit)
+    fit = aestan.fit(NORMAL, seed=1)
+    assert "since its gradients would not repay a compile" in told(fit)
     assert not broken_make.exists()
 
 
@@ -69,10 +58,13 @@ def test_a_library_that_cannot_be_loaded_is_not_blamed_on_the_data(write):
         _require_loadable(write("", "program.library"))
 
 
-def test_dear_loops_are_compiled_and_the_cache_changes_no_draw(cmdstan, monkeypatch, tmp_path):
+def test_a_compile_that_repays_is_made_and_the_cache_changes_no_draw(
+    cmdstan, monkeypatch, tmp_path
+):
     monkeypatch.setenv("AESTAN_CACHE", str(tmp_path))
-    monkeypatch.setattr(switching, "COMPILE_SECONDS", 1.0)
-    first, second = (aestan.fit(BRANCHING, series(200), seed=1) for _ in range(2))
+    monkeypatch.setattr(switching, "COMPILE_SECONDS", 1e-6)
+    monkeypatch.setattr(Native, "prices", Prices(gradient=1e-5, compiled=1e-6))
+    first, second = (aestan.fit(NORMAL, seed=1) for _ in range(2))
     assert "CmdStan (Stan" in told(first) and "times quicker than the embedded" in told(first)
     assert "compile" in first._record.account.seconds
     assert "compile" not in second._record.account.seconds
@@ -84,15 +76,14 @@ def test_dear_loops_are_compiled_and_the_cache_changes_no_draw(cmdstan, monkeypa
     # A long main run repays the compile where the learning would not have.
     monkeypatch.setattr(switching, "_LEARNING_GRADIENTS", 0)
     monkeypatch.setattr(switching, "_FEWEST_STEPS", 0)
-    monkeypatch.setattr(switching, "COMPILE_SECONDS", 0.01)
-    late = aestan.fit(BRANCHING, series(20), seed=1)
+    late = aestan.fit(NORMAL, seed=1)
     assert late._record.account.engine == "cmdstan" and matches(chains(late, "a"), 0, 1)
 
     # The outputs alone, with the random numbers of the embedded engine.
-    alone = aestan.fit(BRANCHING, series(5), seed=1, engine="embedded")
+    alone = aestan.fit(NORMAL, seed=1, engine="embedded")
     monkeypatch.setattr(switching, "for_gradients", lambda problem, *_: problem)
     monkeypatch.setattr(switching, "COMPILE_SECONDS", 0.0)
-    mixed = aestan.fit(BRANCHING, series(5), seed=1)
+    mixed = aestan.fit(NORMAL, seed=1)
     assert "CmdStan computed the model's variables" in told(mixed)
     np.testing.assert_allclose(chains(mixed, "noise"), chains(alone, "noise"), rtol=1e-12)
 
@@ -110,18 +101,18 @@ def test_a_density_that_fails_its_referee_goes_to_cmdstan(cmdstan):
     assert matches(chains(fit, "a"), mean, sd)
 
 
-@pytest.mark.parametrize(("length", "is_told"), [(5, False), (5000, True)])
+@pytest.mark.parametrize(("length", "is_told"), [(5, False), (30_000, True)])
 def test_without_cmdstan_a_long_fit_says_how_to_install_it(length, is_told, monkeypatch):
-    said, problem = [], loaded(BRANCHING, series(length))[0]
+    said, problem = [], loaded(LOOP % BRANCHING, series(length))[0]
     monkeypatch.setattr(switching.progress, "say", said.append)
     assert switching.for_gradients(problem, Settings(1), State(np.zeros((4, 1)))) is problem
     assert any("install_cmdstan" in line for line in said) == is_told
 
 
 def test_a_dear_program_takes_stanlis_quicker_way_with_loops(monkeypatch):
-    tuned = loaded(LOOP % BODY, series(30_000))[0]
+    tuned = loaded(LOOP % BRANCHING, series(30_000))[0]
     monkeypatch.setattr(embedded, "_DEAR", np.inf)
-    usual = loaded(LOOP % BODY, series(30_000))[0]
+    usual = loaded(LOOP % BRANCHING, series(30_000))[0]
     assert (tuned.engine.switches, usual.engine.switches) == (("STRUCTURED_LOOPS=0",), ())
     points = np.array([[0.3], [-0.4]])
     for found, expected in zip(

@@ -15,10 +15,10 @@ from aestan.diagnostics.densities import Density, Evaluate
 from aestan.diagnostics.modes import spots
 
 NEGLIGIBLE = 0.01  # share of the mass
-MISSED = 12.0  # effective draws; that so many would all stay away has a chance of 6 in a million
+MISSED = 6.0  # effective draws; that so many would all stay away has a chance of 1 in 400
 
 _SCREENED, _CONFIRMING = 10, 200  # draws
-_TOO_SELDOM = 3.0  # the mass over the draws' share
+_TOO_SELDOM = 2.0  # the mass over the draws' share
 _NO_MASS = -20.0  # in logarithms
 _SIGNIFICANT = 4.0  # standard errors
 

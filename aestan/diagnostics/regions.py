@@ -18,7 +18,7 @@ _STEPS, _LAST_STEPS = 7, 8  # with half of the points each time, and then with t
 _FIRST_LENGTH, _LONGEST = 0.25, 8.0  # a whole first step would jump over a narrow region
 _APART = 3.0  # SDs of the draws, along the line to a point
 _LEAST_GAP = 0.25  # in SDs, or in their logarithm
-_TRIED, _TYPICAL, _NUDGES = 2, 100, 6
+_TRIED, _TYPICAL, _NUDGES, _PLACES_BACK = 2, 100, 6, 4
 
 
 def missed_region(draws: Array, evaluate: Evaluate) -> Array | None:
@@ -32,7 +32,7 @@ def missed_region(draws: Array, evaluate: Evaluate) -> Array | None:
 
     scores = (draws - centre) / spread
     home, peaks = _peaks(scores, standardised)
-    for peak in peaks:
+    for peak in [*peaks, *(_one_part(home, peak, standardised) for peak in peaks[:1])]:
         move = _move(home, peak, spots(scores, _NUDGES), standardised)
         if is_missed(scores, move, lambda points: standardised(points)[0]):
             return np.asarray(centre + spread * peak)
@@ -82,6 +82,17 @@ def _peaks(scores: Array, evaluate: Evaluate) -> tuple[Array, Array]:
         best = np.argsort(np.where(is_hopeful, -surprises, np.inf), kind="stable")
         others.keep(best[: min(is_hopeful.sum(), max(_STARTS >> number, _TRIED))])
     return home.points[0], others.points
+
+
+def _one_part(home: Array, peak: Array, evaluate: Evaluate) -> Array:
+    """Return the peak in its farthest value and in those that interact with it, and else home.
+
+    On its way a climb may also slide down an unrelated funnel, which would hide the region's mass.
+    """
+    farthest = np.argmax(np.abs(peak - home))
+    way_back = np.tile(peak, (_PLACES_BACK, 1))
+    way_back[:, farthest] = np.linspace(peak[farthest], -peak[farthest], _PLACES_BACK)
+    return np.where(np.ptp(evaluate(way_back)[1], axis=0) > _LEAST_GAP, peak, home)
 
 
 def _move(home: Array, peak: Array, typical: Array, evaluate: Evaluate) -> Move:

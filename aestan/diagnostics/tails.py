@@ -9,7 +9,6 @@ import numpy as np
 from aestan.common.arrays import Array
 from aestan.diagnostics.convergence import convergence
 from aestan.diagnostics.densities import Density
-from aestan.diagnostics.masses import MISSED
 from aestan.diagnostics.modes import spots
 
 UNREACHED = (
@@ -22,6 +21,7 @@ MUCH_UNREACHED = (
     "zero: give one that rules out implausible values, or reparameterise the model."
 )
 MUCH = 0.025  # of the mass: all that a 95% interval leaves on one side
+_MISSED = 12.0  # effective draws; that so many would all stay away has a chance of 6 in a million
 
 _SCREENED, _CONFIRMING = 4, 100  # draws
 _INSIDE = 0, 0.02, 0.16, 0.5, 0.84, 0.98, 1  # quantiles: even steps would miss a narrow peak
@@ -39,11 +39,11 @@ def unreached(draws: Array, columns: Array, density: Density) -> Array:
         return shares
     ess = np.nan_to_num(convergence(draws[..., columns]).ess_tail)
     screened = _masses(draws, _SCREENED, columns, density).mean(axis=0).max(axis=1)
-    if (is_suspect := screened * ess > MISSED / 2).any():
+    if (is_suspect := screened * ess > _MISSED / 2).any():
         masses = _masses(draws, _CONFIRMING, columns[is_suspect], density)
         least = masses.mean(axis=0) - 2 * masses.std(axis=0) / np.sqrt(len(masses))
         shares[is_suspect] = least.max(axis=1)
-    return np.where(shares * ess > MISSED, shares, 0)
+    return np.where(shares * ess > _MISSED, shares, 0)
 
 
 def on_plateau(draws: Array, profile: Array) -> float:
@@ -59,7 +59,7 @@ def on_plateau(draws: Array, profile: Array) -> float:
     is_flat = is_beyond & (slopes < _FLAT) & (lengths > 1)
     mass = (ends / np.maximum(slopes, _FLATTEST))[is_flat].max(initial=0)
     share = float(mass / (mass + _integrals(places, heights[None]).sum()))
-    return share if share * convergence(draws[..., None]).ess_tail[0] > MISSED else 0.0
+    return share if share * convergence(draws[..., None]).ess_tail[0] > _MISSED else 0.0
 
 
 def for_most_alike(shares: Array, own: Array, draws: Array) -> Array:

@@ -34,7 +34,7 @@ class Spare:
     threads: int
     notes: list[str]
     price: float | None = None  # of a gradient, if stanli has predicted it
-    gives_outputs: bool = False
+    for_outputs: Model | None = None  # once it has been chosen for them
 
     @cached_property
     def loaded(self) -> tuple[Engine, Model] | None:

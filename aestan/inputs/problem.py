@@ -107,7 +107,7 @@ def load_problem(
     spare, why = None, ""
     if settings.engine == "auto" and is_configured():
         spare = Spare(program, payload, settings.seed, threads, notes)
-        why = "a compile would not repay its time"
+        why = "its gradients would not repay a compile"
     try:
         model = engine.load(program, payload, settings.seed)
     except Lacking as error:

@@ -19,6 +19,7 @@ from aestan.pipeline.locating import located
 from aestan.pipeline.nan_gradients import name_the_cause
 from aestan.pipeline.necks import plateaus
 from aestan.pipeline.outputs import outputs
+from aestan.pipeline.switching import review_by_build
 from aestan.sampling import cost
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan
@@ -59,13 +60,9 @@ def corrected(job: Job, drawer: Drawer, record: Record) -> Corrected:
         unreached = _unreached(drawer, z, theta)
         meter.add(len(z) * z.shape[1] * cost.output_seconds(drawer.target))
         del z  # as large as the outputs
-        return Corrected(
-            theta,
-            stats,
-            outputs(job.problem, record.layout, theta, record.draws),
-            apart_in_z,
-            unreached,
-        )
+        variables = outputs(job.problem, record.layout, theta, record.draws)
+        review_by_build(job.problem, _spots(theta))
+        return Corrected(theta, stats, variables, apart_in_z, unreached)
 
 
 def checked(job: Job, drawer: Drawer, record: Record, latest: Corrected | None) -> Record:

@@ -1,15 +1,16 @@
 """The variables that a fit keeps, from its unconstrained draws."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from aestan.common import limits
 from aestan.common.arrays import Array
 from aestan.diagnostics.modes import spots
+from aestan.engines.base import Model
 from aestan.inputs.problem import Problem
 from aestan.output.layout import value_counts
-from aestan.pipeline.switching import for_outputs
+from aestan.pipeline import switching
 from aestan.stan.columns import as_variables
 from aestan.stan.program import OUTPUT_BLOCKS
 from aestan.storage.record import Layout
@@ -33,8 +34,13 @@ def outputs(
     """`earlier` counts each chain's draws before these. `first_stream` picks the random numbers."""
     chains, draws, dimension = theta.shape
     points = theta.reshape(chains * draws, dimension)
-    problem = replace(problem, model=for_outputs(problem, spots(theta, _REVIEWED), len(points)))
-    names, table = _kept(problem, layout, points, first_stream + chains * earlier)
+    kept = partial(_kept, problem, layout, points, first_stream + chains * earlier)
+    try:
+        names, table = kept(switching.for_outputs(problem, spots(theta, _REVIEWED), len(points)))
+    except switching.SHORTCOMINGS as error:
+        if not (compiled := switching.outputs_on_cmdstan(problem, switching.reason_for(error))):
+            raise
+        names, table = kept(compiled)
     variables = as_variables(names, table.reshape(chains, draws, len(names)))
     for found in problem.program.declarations(*OUTPUT_BLOCKS):
         values = variables.get(found.name, np.array(np.nan))
@@ -43,13 +49,15 @@ def outputs(
     return variables
 
 
-def _kept(problem: Problem, layout: Layout, points: Array, earlier: int) -> tuple[list[str], Array]:
+def _kept(
+    problem: Problem, layout: Layout, points: Array, earlier: int, model: Model
+) -> tuple[list[str], Array]:
     """A batch of draws at a time. Batches set the random streams, so `layout` has no say."""
     counts = value_counts(problem).values()
     rows = limits.batch_rows(sum(filter(None, counts)))
     if None in counts:
         rows = min(rows, _ROWS_IF_UNKNOWN)
-    names, values = problem.model.outputs(points[:rows], earlier)
+    names, values = model.outputs(points[:rows], earlier)
     variable_of = (name.partition(".")[0].partition(":")[0] for name in names)
     columns = np.flatnonzero([variable not in layout.dropped for variable in variable_of])
     if values.shape == (len(points), len(columns)):
@@ -57,7 +65,7 @@ def _kept(problem: Problem, layout: Layout, points: Array, earlier: int) -> tupl
     table = np.empty((len(points), len(columns)))
     for start in range(0, len(points), rows):
         if start:
-            values = problem.model.outputs(points[start : start + rows], earlier + start)[1]
+            values = model.outputs(points[start : start + rows], earlier + start)[1]
         table[start : start + rows] = values[:, columns]
         del values  # before the next batch is made
     return [names[at] for at in columns], table

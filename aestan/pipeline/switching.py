@@ -7,6 +7,7 @@ numbers on both engines, so a clock may choose for them.
 
 import math
 import time
+from dataclasses import replace
 
 from aestan.common import meter, progress
 from aestan.common.arrays import Array, cores
@@ -27,6 +28,7 @@ SHORTCOMINGS = Lacking, EngineCrashed, Miscomputed  # of the embedded engine
 _LEAST_RATIO, _RATIO_WORTH_TELLING = 1.5, 3.0  # between the predicted prices
 _LEARNING_GRADIENTS, _FEWEST_STEPS = 15_000, 4  # a fit seldom takes fewer
 _REVIEWED = 4  # starts
+_UNUSABLE = "CmdStan cannot be used"
 
 
 def started(problem: Problem, inits: Inits, chains: int, notes: list[str]) -> tuple[Problem, Array]:
@@ -71,7 +73,9 @@ def for_gradients(problem: Problem, settings: Settings, state: State) -> Problem
             f"This fit should take at least {span(seconds)} of CPU time on the embedded engine, "
             f"and CmdStan would be about {ratio:.0f} times quicker. {USE_CMDSTAN}"
         )
-    return problem.on_cmdstan(reason) or problem
+    if not problem.spare or problem.why == _UNUSABLE:
+        return problem
+    return problem.on_cmdstan(reason) or replace(problem, why=_UNUSABLE)
 
 
 def _gradients_to_come(settings: Settings, state: State, price: float) -> float:
@@ -86,38 +90,43 @@ def _gradients_to_come(settings: Settings, state: State, price: float) -> float:
 
 def for_outputs(problem: Problem, points: Array, draws: int) -> Model:
     """Return the model that should compute so many draws' outputs. `points` are a few of them."""
-    spare, model = problem.spare, problem.model
-    if not spare:
-        model.review(points, outputs=True)
+    model = problem.model
+    if problem.spare and (compiled := problem.spare.for_outputs):
+        return compiled
+    if problem.spare and isinstance(model, EmbeddedModel):
+        reason = _reason_to_compile(model, points, draws)
+        if reason and (compiled := outputs_on_cmdstan(problem, reason)):
+            return compiled
+    if not model.review(points, outputs=True):
         return model
-    reason = None if spare.gives_outputs else _reason_to_compile(model, points, draws)
-    if reason and spare.loaded:
-        spare.note(f"CmdStan computed the model's variables from the draws, since {reason}.")
-        problem.engine.complaints.clear()  # those were of the embedded engine's outputs
-        spare.loaded[0].complaints, spare.gives_outputs = problem.engine.complaints, True
-    if not (spare.gives_outputs and spare.loaded):
-        if reason:  # which may have come before the review
-            model.review(points, outputs=True)
-        return model
-    compiled = spare.loaded[1]
-    if points.size and not same_density(compiled.log_density, points, model.log_density(points)):
-        raise Miscomputed("the embedded engine's density differs from CmdStan's")
-    return compiled
+    return outputs_on_cmdstan(problem, "the embedded engine's values failed their check") or model
 
 
-def _reason_to_compile(model: Model, points: Array, draws: int) -> str | None:
-    assert isinstance(model, EmbeddedModel)
+def outputs_on_cmdstan(problem: Problem, reason: str) -> Model | None:
+    """Leave the outputs to the spare engine from now on, if there is one that works."""
+    if not ((spare := problem.spare) and spare.loaded):
+        return None
+    engine, spare.for_outputs = spare.loaded
+    spare.note(f"CmdStan computed the model's variables from the draws, since {reason}.")
+    problem.engine.complaints.clear()  # those were of the embedded engine's outputs
+    engine.complaints = problem.engine.complaints
+    return spare.for_outputs
+
+
+def _reason_to_compile(model: EmbeddedModel, points: Array, draws: int) -> str | None:
     if model.engine.lacks_outputs:
         return "the embedded engine cannot run all of them"
-    try:
-        model.native.outputs(points[:1], 0)  # the first call may load the program again
-        began = time.perf_counter()
-        model.outputs(points, 0)
-        seconds = (time.perf_counter() - began) / len(points) * draws / cores()
-        if seconds > _LEAST_RATIO * COMPILE_SECONDS:
-            return f"the embedded engine would have taken {span(seconds)}"
-        if model.review(points, outputs=True):
-            return "the embedded engine's values failed their check"
-    except SHORTCOMINGS as error:
-        return reason_for(error)
+    model.native.outputs(points[:1], 0)  # the first call may load the program again
+    began = time.perf_counter()
+    model.native.outputs(points, 0)
+    seconds = (time.perf_counter() - began) / len(points) * draws / cores()
+    if seconds > _LEAST_RATIO * COMPILE_SECONDS:
+        return f"the embedded engine would have taken {span(seconds)}"
     return None
+
+
+def review_by_build(problem: Problem, draws: Array) -> None:
+    """A build that gives the outputs is also the best referee of the embedded engine's density."""
+    compiled = problem.spare and problem.spare.for_outputs
+    if compiled and not same_density(compiled.log_density, draws, problem.model.log_density(draws)):
+        raise Miscomputed("the embedded engine's density differs from CmdStan's")
