@@ -4,9 +4,11 @@ The program compiles once, as it is. Its layers are a second, emitted program, w
 compile: stanli runs it, and the shim chains the two inside Stan's sampler.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -87,6 +89,9 @@ class Compiled(Remote):
     def recipe(self) -> tuple[object, ...]:
         decoder = self.decoder and (self.decoder.mir, self.decoder.data.json())
         return "cmdstan", self._data.json(), self._seed, self._threads, decoder
+
+    def with_values(self, point: Array, values: Mapping[str, Any]) -> Array:
+        return self._unconstrained(values, point)
 
     def objection(self, point: Array) -> str | None:
         density, gradient, failures = self.log_density(point[None], True)

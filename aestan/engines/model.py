@@ -47,17 +47,11 @@ class LoadedModel(ABC):
 
     def start(self, chain: int, radius: float, given: Mapping[str, Any]) -> Array:
         rng, native = np.random.default_rng([self._seed, chain]), self.native
-        try:
-            complete = completion(self.program, self._data, self._seed, given, native)
-        except NativeError as error:
-            raise messages.no_start(chain, placed(self.program, str(error))) from None
+        complete = completion(self.program, self._data, self._seed, given, native)
         refused: list[Array] = []
         for _ in range(ATTEMPTS):
             try:
-                if given:
-                    point = native.unconstrained(complete(rng, radius))
-                else:
-                    point = rng.uniform(-radius, radius, size=native.dimension)
+                point = complete(rng, radius)
             except NativeError as error:
                 cause = partial(placed, self.program, str(error))
                 continue

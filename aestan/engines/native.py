@@ -29,6 +29,10 @@ class Remote(ABC):
     def objection(self, point: Array) -> str | None:
         """Return Stan's message if a chain could not start at the point."""
 
+    @abstractmethod
+    def with_values(self, point: Array, values: Mapping[str, Any]) -> Array:
+        """Return the point with these constrained values in the place of its own."""
+
     def log_density(self, points: Array, gradients: bool) -> tuple[Array, Array, Failures]:
         density, gradient, failures = self.call("log_density", points, gradients)
         return density, gradient if gradients else np.empty(points.shape), failures
@@ -45,8 +49,8 @@ class Remote(ABC):
     def constrained(self, point: Array) -> Array:
         return self.call("parameters", point)
 
-    def unconstrained(self, values: Mapping[str, Any]) -> Array:
-        point = self.call("unconstrain", Payload("").plus(values).json())
+    def _unconstrained(self, values: Mapping[str, Any], *others: Array) -> Array:
+        point = self.call("unconstrain", Payload("").plus(values).json(), *others)
         if not np.isfinite(point).all():
             raise NativeError("a value is not strictly inside its constraint")
         return point

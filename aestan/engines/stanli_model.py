@@ -21,6 +21,7 @@ from aestan.engines.messages import CRASHED, NOT_FINITE
 from aestan.engines.native import Remote
 from aestan.engines.payload import Payload
 from aestan.engines.prices import Prices
+from aestan.stan.columns import as_variables
 from aestan.stan.portable import portable
 from aestan.stan.portable.reading import adding_functions
 from aestan.stan.program import Program
@@ -91,6 +92,9 @@ class Native(Remote):
             return str(error).partition("error: ")[2] or NOT_FINITE
         return None
 
+    def with_values(self, point: Array, values: Mapping[str, Any]) -> Array:
+        return self.unconstrained({**as_variables(*self.parameters(point)), **values})
+
     def unconstrained(self, values: Mapping[str, Any]) -> Array:
         """`values` has every parameter that is not empty."""
         names = [found.name for found in self._portable.declarations("parameters")]
@@ -99,4 +103,4 @@ class Native(Remote):
             if found.name in values.keys() - names:  # `portable` has put a free vector in its place
                 free = free_stochastic(found.type, values[found.name])
                 whole[f"{self._program.prefix}free_{found.name}"] = free
-        return super().unconstrained(whole)
+        return self._unconstrained(whole)

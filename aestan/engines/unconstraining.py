@@ -29,15 +29,19 @@ def unconstrained(program: Program, data: Payload, seed: int, draws: Mapping[str
 
 def completion(
     program: Program, data: Payload, seed: int, given: Mapping[str, Any], native: Remote
-) -> Callable[[np.random.Generator, float], dict[str, Any]]:
-    """What adds random values for the parameters that are not given."""
+) -> Callable[[np.random.Generator, float], Array]:
+    """Return what draws a start, with random values for the parameters that are not given."""
+    rest = None
     if bounds_need(program, given):
         with suppress(NativeError):  # without stanli, the bounds are those of other random values
-            native = Native(*the_rest(program, data, given), seed)
+            rest = Native(*the_rest(program, data, given), seed)
 
-    def complete(rng: np.random.Generator, radius: float) -> dict[str, Any]:
-        point = rng.uniform(-radius, radius, size=native.dimension)
-        return {**as_variables(*native.parameters(point)), **given}
+    def complete(rng: np.random.Generator, radius: float) -> Array:
+        point = rng.uniform(-radius, radius, size=(rest or native).dimension)
+        if rest:
+            values = {**as_variables(*rest.parameters(point)), **given}
+            return native.with_values(np.zeros(native.dimension), values)
+        return native.with_values(point, given) if given else point
 
     return complete
 

@@ -69,8 +69,8 @@ class Compiled(Bridge):
         self._constrain(np.array([point], float), values, 0, derived=False)
         return values[0]
 
-    def unconstrain(self, values: bytes) -> Array:
-        point = np.empty(self.dimension)
+    def unconstrain(self, values: bytes, others: Array) -> Array:
+        point = np.array(others, float)
         self._checked("bs_param_unconstrain_json", values, point.ctypes.data)
         return point
 

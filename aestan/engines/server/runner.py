@@ -53,9 +53,6 @@ class Runner:
     def parameters(self, point: Array) -> Array:
         return self._handle.parameters(point)
 
-    def unconstrain(self, values: bytes) -> Array:
-        return self._handle.unconstrain(values)
-
     def log_density(self, points: Array, gradients: bool) -> tuple[Array, Array | None, Failures]:
         points = np.ascontiguousarray(points, dtype=float)
         density, gradient = np.empty(len(points)), np.empty_like(points) if gradients else None
@@ -160,7 +157,10 @@ class StanliRunner(Runner):
             else:
                 handle = Handle(*self._recipe)
         super().__init__(handle, partial(of_stanli, mir, data, seed), seed)
-        self._load_seconds = time.perf_counter() - began
+        self._stanli, self._load_seconds = handle, time.perf_counter() - began
+
+    def unconstrain(self, values: bytes) -> Array:
+        return self._stanli.unconstrain(values)
 
     def prices(self) -> Prices:
         found = self._listed or listed(*self._recipe)[1]
@@ -175,6 +175,9 @@ class CompiledRunner(Runner):
         self._compiled = compiled = Compiled(data, seed, threads, decoder)
         super().__init__(compiled, lambda: compiled, seed)
         self._bridge = compiled
+
+    def unconstrain(self, values: bytes, others: Array) -> Array:
+        return self._compiled.unconstrain(values, others)
 
     def rejections(self) -> list[str]:
         return self._compiled.rejections

@@ -1,6 +1,8 @@
 // The user's program, which stanc has written to model.hpp.
 
 #include <stan/model/model_base.hpp>
+#include <stan/io/chained_var_context.hpp>
+#include <stan/io/random_var_context.hpp>
 #include "program.hpp"
 
 // Stan's own base class has every variant of the density compiled, and we call only one.
@@ -42,11 +44,30 @@ struct UsersProgram : Program {
     model.write_array(rng, point, values, transformed, generated, printed);
   }
 
-  Vector unconstrain(const stan::io::var_context& values, std::ostream* printed) const override {
-    Vector point(size());
-    model.transform_inits(values, point, printed);
-    return point;
+  void unconstrain(const stan::io::var_context& values, Vector& point,
+                   std::ostream* printed) const override {
+    stan::rng_t unused;
+    AtPoint at{*this, point};
+    stan::io::random_var_context others(at, unused, 0, true);
+    model.transform_inits(stan::io::chained_var_context(values, others), point, printed);
   }
+
+  // What `random_var_context` asks of a model. It gets the values at our point, and not its own.
+  struct AtPoint {
+    const UsersProgram& program;
+    Vector& point;
+    size_t num_params_r() const { return point.size(); }
+    template <typename... Any>
+    void get_param_names(Any&&... any) const { program.model.get_param_names(any...); }
+    template <typename... Any>
+    void get_dims(Any&&... any) const { program.model.get_dims(any...); }
+    void write_array(stan::rng_t& rng, std::vector<double>&, std::vector<int>&,
+                     std::vector<double>& values, bool, bool, std::ostream* printed) const {
+      Vector found;
+      program.constrain(point, found, false, false, rng, printed);
+      values.assign(found.data(), found.data() + found.size());
+    }
+  };
 
   std::vector<std::string> names(bool transformed, bool generated) const override {
     std::vector<std::string> found;

@@ -16,7 +16,9 @@ struct Program {
   virtual double density(const double* point, double* gradient, std::ostream* printed) const = 0;
   virtual void constrain(Vector& point, Vector& values, bool transformed, bool generated,
                          stan::rng_t& rng, std::ostream* printed) const = 0;
-  virtual Vector unconstrain(const stan::io::var_context& values, std::ostream* printed) const = 0;
+  // Put these values into the point. The parameters that they lack keep their constrained values.
+  virtual void unconstrain(const stan::io::var_context& values, Vector& point,
+                           std::ostream* printed) const = 0;
   virtual std::vector<std::string> names(bool transformed, bool generated) const = 0;
 };
 

@@ -18,7 +18,7 @@ static void (*on_print)(const char*, size_t) = nullptr;
 
 // Each thread's own. It is on the heap, since a library has little room for such values.
 struct Workspace {
-  stan::math::ChainableStack tape;
+  stan::math::ad_tape_observer tapes;  // for this thread, and for those that help it in reduce_sum
   std::ostringstream printed;
 };
 static thread_local std::unique_ptr<Workspace> workspace;
@@ -186,11 +186,14 @@ EXPORTED int bs_param_constrain(const Model* model, bool transformed, bool gener
   return status;
 }
 
+// Unlike BridgeStan's, this takes any parameters that are left out from the point.
 EXPORTED int bs_param_unconstrain_json(const Model* model, const char* values, double* point,
                                        char** error) {
   return guarded(error, [&](auto printed) {
     std::istringstream text(values);
-    Result(point, model->size) = model->program->unconstrain(stan::json::json_data(text), printed);
+    Vector theta = Given(point, model->size);
+    model->program->unconstrain(stan::json::json_data(text), theta, printed);
+    Result(point, model->size) = theta;
   });
 }
 
