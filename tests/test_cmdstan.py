@@ -89,9 +89,8 @@ def test_an_awkward_program_in_an_awkward_place(write, cmdstan, monkeypatch, fol
     }""")
     given = {"none": 0, "y": [], "odd": [np.nan, -np.inf], "pair": (3.0, 1)}
     fit = aestan.fit(program, given, seed=1, inits={"final": 2.5})
-    assert "since the embedded engine cannot run tuples" in told(fit) and "100% \\ done" in told(
-        fit
-    )
+    assert "since the embedded engine cannot run tuples" in told(fit)
+    assert "100% \\ done" in fit._record.account.printed
     assert fit.ok and matches(chains(fit, "ae_z"), 6, 2) and matches(chains(fit, "c"), 3, 1)
     assert (chains(fit, "gaps") == 2).all()
 

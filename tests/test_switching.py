@@ -45,10 +45,8 @@ def test_a_quick_fit_compiles_nothing(broken_make):
 
 def test_a_failed_build_is_explained_and_not_tried_again(broken_make):
     first, second = (aestan.fit(PARTLY_LACKING, seed=1) for _ in range(2))
-    assert (
-        "cannot be used (error: no linker)" in told(first)
+    assert "cannot be used (error: no linker)" in told(first)
     assert "has no largest" in first.warnings[0]
-    )
     assert first._record.account.notes == second._record.account.notes
     assert len(broken_make.read_text()) == 1
     with pytest.raises(BrokenToolchain, match="no linker"):

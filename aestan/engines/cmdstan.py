@@ -28,6 +28,7 @@ from aestan.stan.emit import Decoder, Emitted, emit_decoder
 from aestan.stan.program import Program
 
 _DECODER_BYTES = 50_000  # of stanc's output
+_DECODING = 1.4  # times the layers' gradient, since they run forward once more
 
 
 class CmdStanEngine:
@@ -114,9 +115,8 @@ class CompiledModel(LoadedModel):
 
     @cached_property
     def price(self) -> float:
-        """The layers run twice for each gradient."""
         own, decoder = self.engine.price(self.program, self._data, self._seed), self.native.decoder
-        return own + (2 * decoder.prices.gradient if decoder else 0)
+        return own + (_DECODING * decoder.prices.gradient if decoder else 0)
 
     def review(self, points: Array, *, outputs: bool = False) -> bool:
         return False  # CmdStan is the reference

@@ -14,11 +14,12 @@ from aestan.engines.server.bridge import Bridge, of_stanli
 
 _POINTER, _FLAG = ctypes.c_void_p, ctypes.c_bool
 _PROTOTYPES = {
-    "aestan_decoded": (_POINTER, _POINTER, ctypes.c_size_t, *[_POINTER] * 3),
+    "aestan_decoded": (_POINTER, _POINTER, ctypes.c_size_t, _POINTER),
     "aestan_nuts": (ctypes.c_int, *[_POINTER] * 7),
     "bs_param_names": (ctypes.c_char_p, _POINTER, _FLAG, _FLAG),
     "bs_param_unconstrain_json": (ctypes.c_int, _POINTER, ctypes.c_char_p, _POINTER, _POINTER),
 }
+_DECODER_CALLS = "bs_param_constrain", "bs_log_density_gradient", "bs_free_error_msg"
 
 
 class _Nuts(ctypes.Structure):
@@ -54,9 +55,9 @@ class Compiled(Bridge):
         self.rejections: list[str] = []  # of the latest run, one for each chain at the most
         own, self._decoder = _constructed(data, seed), decoder and of_stanli(*decoder, seed)
         size = self._decoder.dimension - own.dimension if self._decoder else own.dimension
-        calls = library.c.bs_log_density_gradient, library.c.bs_free_error_msg
         address = self._decoder.address if self._decoder else None
-        self.address = self.c.aestan_decoded(own.address, size, address, *calls)
+        calls = (ctypes.cast(getattr(library.c, name), _POINTER) for name in _DECODER_CALLS)
+        self.address = self.c.aestan_decoded(own.address, size, (_POINTER * 4)(address, *calls))
 
     def parameter_names(self) -> list[str]:
         return self._names(derived=False)

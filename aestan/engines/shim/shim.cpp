@@ -12,8 +12,6 @@
 #define EXPORTED extern "C" __attribute__((visibility("default")))
 #endif
 
-using Gradient = int(const void*, bool, bool, const double*, double*, double*, char**);
-
 static void (*on_print)(const char*, size_t) = nullptr;
 
 // Each thread's own. It is on the heap, since a library has little room for such values.
@@ -49,40 +47,44 @@ int guarded(char** error, Work work) {
   }
 }
 
-// The user's program over θ. With a decoder, it is the program over z.
-//
-// A decoder is an emitted program in (z, g), whose density is g · θ(z) and the layers' log Jacobian.
-// So its gradient in g is θ, and with the user's gradient for g, its gradient in z is the whole one.
+// An emitted program in stanli, with its BridgeStan functions. Its parameters are z and g, and its
+// transformed ones the layers' log Jacobian and θ. Its density is that Jacobian and g · θ.
+struct Decoder {
+  const void* model;
+  int (*constrain)(const void*, bool, bool, const double*, double*, void*, char**);
+  int (*gradient)(const void*, bool, bool, const double*, double*, double*, char**);
+  void (*free_error)(char*);
+
+  template <typename Function, typename... Arguments>
+  void call(Function function, Arguments... arguments) const {
+    char* error = nullptr;
+    if (!function(model, arguments..., &error)) return;
+    free_error(error);
+    throw std::domain_error("the layers overflow at this point");
+  }
+};
+
+// The user's program over θ. Behind a decoder it is the program over z, by the chain rule.
 struct Model {
   std::shared_ptr<const Program> program;
   size_t size;
-  const void* decoder = nullptr;
-  Gradient* decoder_gradient = nullptr;
-  void (*free_decoder_error)(char*) = nullptr;
+  Decoder decoder{};
 
   size_t num_params_r() const { return size; }
 
   double density(const double* point, double* gradient, std::ostream* printed) const {
-    if (!decoder) return program->density(point, gradient, printed);
-    Vector given = Vector::Zero(size + program->size()), found(given.size());
+    if (!decoder.model) return program->density(point, gradient, printed);
+    Vector given = Vector::Zero(size + program->size()), found(given.size() + 1 + program->size());
     given.head(size) = Given(point, size);
-    double total = decoded(given, found);
+    decoder.call(decoder.constrain, true, false, given.data(), found.data(), nullptr);
+    const double* theta = found.data() + given.size() + 1;
     double* own_gradient = gradient ? given.data() + size : nullptr;
-    total += program->density(found.data() + size, own_gradient, printed);
+    double total = found[given.size()] + program->density(theta, own_gradient, printed), unused;
     if (gradient) {
-      decoded(given, found);
+      decoder.call(decoder.gradient, true, true, given.data(), &unused, found.data());
       Result(gradient, size) = found.head(size);
     }
     return total;
-  }
-
-  double decoded(const Vector& given, Vector& found) const {
-    double total;
-    char* error = nullptr;
-    if (!decoder_gradient(decoder, true, true, given.data(), &total, found.data(), &error))
-      return total;
-    free_decoder_error(error);
-    throw std::domain_error("the layers overflow at this point");
   }
 };
 
@@ -145,9 +147,8 @@ EXPORTED int aestan_nuts(const Model* model, Nuts* nuts, const double* start, do
 }
 
 // The same program and data, behind a decoder from so many values, or behind none.
-EXPORTED Model* aestan_decoded(const Model* own, size_t size, const void* decoder,
-                               Gradient* gradient, void (*free_error)(char*)) {
-  return new Model{own->program, size, decoder, gradient, free_error};
+EXPORTED Model* aestan_decoded(const Model* own, size_t size, const Decoder* decoder) {
+  return new Model{own->program, size, *decoder};
 }
 
 // For `reduce_sum` and `map_rect`. Only the first call counts.
