@@ -17,13 +17,13 @@ from aestan.diagnostics.check import Verdict
 from aestan.diagnostics.modes import MISSED_MODE
 from aestan.engines.base import DIVERGING as DIVERGENT
 from aestan.engines.base import STATS, STEP_SIZE, STEPS
+from aestan.layers import Warp
 from aestan.layers.stack import Stack
 from aestan.pipeline import checking, stages
 from aestan.sampling.draws import Drawer
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.target import Target
 from aestan.storage.record import Run
-from aestan.storage.retired import Warp
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 

@@ -18,6 +18,7 @@ from aestan.layers import (
     Differences,
     Effects,
     Funnel,
+    Neural,
     Scale,
     Shrinkage,
     Sparse,
@@ -26,6 +27,7 @@ from aestan.layers import (
     Subspace,
     Tanh,
     Triangular,
+    Warp,
 )
 from aestan.layers.hidden import Hidden, Output
 from aestan.layers.marginal import Marginal
@@ -34,11 +36,11 @@ from aestan.sampling.decoder import decoder_for
 from aestan.sampling.regression import find_regression
 from aestan.sampling.target import Target
 from aestan.stan.emit import emit_for_export
+from aestan.storage.coupled import Coupled
 from aestan.storage.record import Account, Layout, Record, State
-from aestan.storage.retired import RETIRED, Coupled, Neural, Warp
 from aestan.storage.schema import restored, stored
 
-LAYERS = LEARNED + RETIRED
+LAYERS = (*LEARNED, Coupled)
 SIZE = 9
 MODEL = """
 data { matrix[10, 5] X; vector[10] y; }

@@ -87,11 +87,11 @@ def test_a_trial_tells_its_gain_and_only_chains_that_met_give_a_forecast(clock):
         telling.tried("axes", apart, apart, Settings(1), is_kept=True)
         assert not shown.status().main_run
         telling.tried("axes", trial(41.7), trial(125), Settings(1), is_kept=True)
-        telling.tried("axes", trial(60), trial(42), Settings(1), is_kept=False)
+        telling.tried("trained", trial(60), trial(42), Settings(1), is_kept=False)
         assert shown.status().main_run == 60
     text = " ".join(stream.getvalue().split())
     assert "Rescaling and rotating: 42 gradients per effective draw, 3.0 times fewer. Kept." in text
-    assert "Rescaling and rotating: 60 gradients per effective draw, no gain. Dropped." in text
+    assert "A neural network: 60 gradients per effective draw, no gain. Dropped." in text
     assert "not met" not in text
 
 

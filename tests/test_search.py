@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 import pytest
-from support import loaded
+from support import chains, loaded, matches, told
 
 import aestan
-from aestan.autoencoder.misfit import Presamples
+from aestan.autoencoder.misfit import Presamples, diagonal
 from aestan.common import meter
 from aestan.common.settings import Settings
 from aestan.control import turns as order
@@ -18,22 +18,30 @@ from aestan.control.trial import Trials
 from aestan.control.turns import Turn
 from aestan.engines.base import STEPS
 from aestan.engines.embedded import EmbeddedModel
-from aestan.layers import Scale, Subspace
+from aestan.layers import Neural, Scale, Subspace, Warp
 from aestan.layers.stack import Stack
-from aestan.learning import limits
+from aestan.learning import limits, trained
 from aestan.learning.axes import axes, plain
 from aestan.learning.coordinates import safe_step
 from aestan.learning.pilot import Proposal
 from aestan.learning.plain import plain_steps
 from aestan.sampling import cost
 from aestan.sampling.target import Target
-from aestan.storage.retired import Neural, Warp
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 
 RIDGE = """parameters { real t; vector[12] x; }
 model { t ~ std_normal(); x ~ normal(4 * sin(1.5 * t), 0.3 * exp(0.4 * t)); }"""
 NORMAL = "parameters { vector[12] x; } model { x ~ normal(3, 2); }"
+
+
+def ridge(seed, count=1500):
+    """Exact draws of RIDGE, with their gradients."""
+    rng = np.random.default_rng(seed)
+    t, z = rng.normal(size=(count, 1)), rng.normal(size=(count, 12))
+    sd = 0.3 * np.exp(0.4 * t)
+    by_t = (6 * np.cos(1.5 * t) * z / sd + 0.4 * (z**2 - 1)).sum(axis=1, keepdims=True) - t
+    return Presamples(np.hstack([t, 4 * np.sin(1.5 * t) + sd * z]), np.hstack([by_t, -z / sd]))
 
 
 @pytest.fixture
@@ -199,3 +207,29 @@ def test_rare_walls_shorten_the_safe_step_and_a_stiff_gaussian_or_a_heavy_tail_h
     heavy = np.random.default_rng(0).laplace(size=z.shape)
     assert safe_step(Presamples(heavy, -np.sign(heavy))) > 0.7 * limits.SAFE_STEP
     assert safe_step(Presamples(z, -z * (1 + 4 * (z[:, :1] > 1.8)))) < 0.25 * limits.SAFE_STEP
+
+
+def test_trained_layers_straighten_a_ridge_for_draws_that_they_never_saw():
+    samples, fresh = ridge(1), ridge(2)
+    linear = diagonal(samples).whole()
+    flow = trained.flow(samples.behind(linear), np.array([0]), seed=1) + linear
+    seen = [fresh.behind(stack) for stack in (flow, linear)]
+    after, before = (np.median(((own.points + own.gradients) ** 2).sum(axis=1)) for own in seen)
+    assert after < 0.01 * before
+
+
+# The general layer straightens the groups, and leaves a curved ridge among the shared values.
+CURVED = """parameters { real<lower=0> s; real<lower=0> tau; vector[30] z; }
+model { s ~ lognormal(0, 1); tau ~ lognormal(2 * tanh(log(s)), 0.08); z ~ normal(0, tau); }"""
+
+
+def test_a_whole_fit_keeps_the_layers_that_keras_trained(monkeypatch, only_learners):
+    only_learners("general", "trained")
+    monkeypatch.setattr("aestan.control.search.Search._repays", lambda *_, **__: True)
+    fit = aestan.fit(CURVED, seed=1)
+    assert fit._record.plan.stack.has(Neural)
+    assert "trained by Keras" in told(fit)
+    s, tau, z = (chains(fit, name) for name in ("s", "tau", "z"))
+    white = np.dstack([np.log(s), (np.log(tau) - 2 * np.tanh(np.log(s))) / 0.08, z[..., 0] / tau])
+    assert matches(white, 0, 1)
+    assert not matches(1.2 * white, 0, 1)

@@ -6,6 +6,8 @@ from typing import Any
 import keras
 import numpy as np
 
+from aestan.autoencoder.keras_flow import as_array, constant
+from aestan.autoencoder.keras_flow import train_flow as train_flow
 from aestan.autoencoder.network import Autoencoder, Network, Training
 from aestan.common.arrays import Array
 
@@ -13,17 +15,6 @@ _EPOCHS = 100
 _PATIENCE = 8
 _LEAST_GAIN = 0.002  # of the held-out loss, within that many epochs
 _BATCH = 128
-
-
-def constant(owner: Any, value: Array, *, trainable: bool = False) -> Any:
-    """As a weight: a true constant is compiled in, and then no other fit can reuse the step."""
-    return owner.add_weight(
-        shape=value.shape, initializer=lambda *_, **__: value, trainable=trainable
-    )
-
-
-def as_array(tensor: Any) -> Array:
-    return np.array(keras.ops.convert_to_numpy(keras.ops.convert_to_tensor(tensor)), dtype=float)
 
 
 class _MisfitAutoencoder(keras.Model):

@@ -99,8 +99,8 @@ class Search:
             if not proposal.needs_trial:
                 self._amend(proposal.later)
                 return
-            depth = series.next_depth(proposal, last)
-            last = self._trials.run(proposal, last, series.next_draws, depth)
+            draws = max(series.next_draws, proposal.least_draws)
+            last = self._trials.run(proposal, last, draws, series.next_depth(proposal, last))
             self._decide(turn.name, proposal, last, series)
             series.trials.append(last)
             trying = series.next_draws * last.walk.steps * last.step_price + self._target.load_price

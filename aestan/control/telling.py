@@ -15,6 +15,7 @@ _TRIED = {
     "plain": "rescaling and rotating alone",
     "shrinkage": "undoing the shrinkage prior's funnels",
     "spectrum": "undoing the strongest correlations",
+    "trained": "a neural network",
     "warps": "warping skewed parameters",
 }
 _OTHER = "other coordinates"

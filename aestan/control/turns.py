@@ -13,6 +13,7 @@ from aestan.learning.limits import FLAT
 from aestan.learning.pilot import Learner, Proposal
 from aestan.learning.shrinkage import shrinkage
 from aestan.learning.spectrum import spectrum
+from aestan.learning.trained import trained
 from aestan.learning.warps import warps
 from aestan.sampling import cost
 from aestan.sampling.target import Target
@@ -20,6 +21,7 @@ from aestan.sampling.target import Target
 DEPTH = 6  # of a trial's trees: coordinates that need more are poor
 _DRAWS = 160, 280, 440, 600  # over all chains
 _MOST_TRIALS = 8
+_FLOW_TRIES = 3  # for each that gains, so only long fits get one
 _ALGEBRA = 1e-7  # seconds that a learner spends on each value of a gradient
 
 
@@ -50,6 +52,7 @@ AFTER_BURN_IN: tuple[Turn, ...] = (
     _GENERAL,
     _BASIS,
     Turn(warps),
+    Turn(trained, seconds=_FLOW_TRIES * (cost.KERAS_SECONDS + cost.FLOW_SECONDS)),
     Turn(plain),
     Turn(warps),  # again, since a rival replaces them with the layers that they belong to
 )

@@ -6,6 +6,7 @@ from aestan.layers.differences import Differences
 from aestan.layers.effects import Effects
 from aestan.layers.funnel import Funnel
 from aestan.layers.layer import Layer
+from aestan.layers.neural import Neural
 from aestan.layers.scale import Scale
 from aestan.layers.shrinkage import Shrinkage
 from aestan.layers.sparse import Sparse
@@ -14,6 +15,7 @@ from aestan.layers.stretch import Stretch
 from aestan.layers.subspace import Subspace
 from aestan.layers.tanh import Tanh
 from aestan.layers.triangular import Triangular
+from aestan.layers.warp import Warp
 
 LAYERS: tuple[type[Layer], ...] = (
     Conditional,
@@ -21,6 +23,7 @@ LAYERS: tuple[type[Layer], ...] = (
     Differences,
     Effects,
     Funnel,
+    Neural,
     Scale,
     Shrinkage,
     Sparse,
@@ -29,4 +32,5 @@ LAYERS: tuple[type[Layer], ...] = (
     Subspace,
     Tanh,
     Triangular,
+    Warp,
 )

@@ -11,6 +11,10 @@ PLAIN_STEPS = 4.5  # for a normal in one dimension: fitted to the scoreboard's r
 SAFE_STEP = 0.3  # behind curved layers: longer ones met rare walls that no trial had shown
 ROUGH = 4.0  # rare misfit at which that step is cut by √2: fitted to runs with no divergence
 
+# Keras's flow
+TRAINED_ON = 1200  # draws: fewer let it overfit
+MOST_TRAINED = 300  # values: of more, only the shared are trained, or each gradient would pay
+
 # Lanczos's method
 KRYLOV = 480  # gradients, and so directions. Draws find those of under twice as many values.
 FLATTEST_AXIS = 0.01  # curvature, against the usual direction's

@@ -37,6 +37,7 @@ class Proposal:
     starts: Array | None = None  # if the chains should not go on from where they are
     exact: Stack = Stack()  # see `Pilot`
     lent: Presamples | None = None  # samples to use in place of the pilot's
+    least_draws: int = 0  # over all chains
     needs_trial: bool = True  # otherwise they only amend the layers that stand
 
 

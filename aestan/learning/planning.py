@@ -13,7 +13,7 @@ from aestan.autoencoder.reconstruction import train_reconstruction
 from aestan.common.arrays import generator
 from aestan.common.settings import Settings
 from aestan.diagnostics.weights import predicted_acceptance
-from aestan.layers import Dense, Subspace, Tanh
+from aestan.layers import Dense, Neural, Subspace, Tanh
 from aestan.layers.stack import Stack
 from aestan.learning.coordinates import best_coordinates, safe_step, stack_and_scale
 from aestan.learning.live_rows import live_rows
@@ -233,7 +233,9 @@ class _Planner:
         )
         autoencoder = self._as_autoencoder(coordinates)
         if not stack.is_linear:
-            plan = replace(plan, longest_step=safe_step(self.samples.behind(coordinates.whole())))
+            # Keras has been trained on all but the latest draws.
+            unseen = self.held_out if stack.has(Neural) else self.samples
+            plan = replace(plan, longest_step=safe_step(unseen.behind(coordinates.whole())))
         return replace(
             plan, stack=stack, autoencoder=autoencoder, misfit=self.curve, training=self.training
         )

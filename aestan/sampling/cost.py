@@ -11,6 +11,7 @@ from aestan.sampling.target import Target
 from aestan.sampling.walk import PER_PARAMETER, PER_STEP
 
 KERAS_SECONDS = 2.5  # import and tracing
+FLOW_SECONDS = 1.5  # to train one
 
 
 def gradient_seconds(target: Target, latent: int | None = None, rows: float = 1.0) -> float:

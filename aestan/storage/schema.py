@@ -16,18 +16,20 @@ from aestan.diagnostics.check import Verdict
 from aestan.engines.base import Split
 from aestan.layers import LAYERS
 from aestan.layers.hidden import Hidden, Output
+from aestan.layers.layer import Layer
 from aestan.layers.marginal import Marginal
 from aestan.layers.stack import Stack
 from aestan.sampling.plan import Plan, Presampled
 from aestan.sampling.regression import Regression
 from aestan.sampling.walk import Walk
 from aestan.storage import trees
+from aestan.storage.coupled import Coupled
 from aestan.storage.record import Account, Layout, Record, Run, State
-from aestan.storage.retired import RETIRED
 
 FORMAT_VERSION = 4
 DESCRIBED = ("settings", "account", "layout", "verdict", "state")
 
+_STORED_LAYERS: tuple[type[Layer], ...] = (*LAYERS, Coupled)
 _CLASSES: dict[str, tuple[type, str]] = {
     "settings": (
         Settings,
@@ -69,7 +71,7 @@ _CLASSES: dict[str, tuple[type, str]] = {
     "hidden": (Hidden, "marginal rate low high terms"),
     "marginal": (Marginal, "shift root offset slope bends sharpness knots"),
     "output": (Output, "base loads code"),
-} | {layer.kind: (layer, " ".join(layer.stored_as)) for layer in LAYERS + RETIRED}
+} | {layer.kind: (layer, " ".join(layer.stored_as)) for layer in _STORED_LAYERS}
 
 
 def stored(record: Record) -> tuple[dict[str, Any], dict[str, Array]]:

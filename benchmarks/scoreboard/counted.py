@@ -15,7 +15,7 @@ from typing import Any
 from aestan.cli.main import main
 
 MECHANISMS = (
-    *("shrinkage", "effects", "general", "basis", "spectrum", "axes", "warps", "plain"),
+    *("shrinkage", "effects", "general", "basis", "spectrum", "axes", "warps", "trained", "plain"),
     *("slices", "rows", "split"),
 )
 

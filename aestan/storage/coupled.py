@@ -1,6 +1,7 @@
 """Values that are jointly Gaussian, given a few shared ones.
 
 It is exact for crossed Gaussian effects, but each gradient pays for a Cholesky factor.
+Nothing learns it any more. Stored fits have it, so it must still run.
 """
 
 from dataclasses import dataclass
