@@ -9,10 +9,13 @@ from support import chains, loaded, matches
 import aestan
 from aestan.diagnostics import tails
 from aestan.diagnostics.convergence import convergence
+from aestan.diagnostics.priors import Priors
 from aestan.learning.basis import following
 from aestan.pipeline.necks import plateaus
 from aestan.sampling.draws import Drawer
 from aestan.sampling.target import Target
+from aestan.stan.program import Program
+from aestan.stan.source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::aestan.AestanWarning")
 
@@ -138,3 +141,15 @@ def test_a_walk_that_may_stand_still_is_followed_down_to_tiny_steps(monkeypatch,
     tau = aestan.fit(program, {"y": y}, seed=1, draws=2000).stan_variable("tau").reshape(4, -1, 1)
     error = np.sqrt(0.05 * 0.95 / max(convergence(tau).ess_tail[0], 400))
     assert (abs((tau[tau > lowest] < twentieth).mean() - 0.05) < 4 * error) == drops_rounding
+
+
+@pytest.mark.parametrize(
+    ("prior", "is_ordinary"),
+    [
+        *((prior, True) for prior in ("gamma(25, 2.5)", "weibull(1.5, 1)", "normal(0, 1)")),
+        *((prior, False) for prior in ("gamma(0.001, 0.001)", "gamma(1e-3, 1)", "gamma(k, 1)")),
+    ],
+)
+def test_only_a_prior_that_can_pile_up_at_zero_is_searched_for_a_plateau(prior, is_ordinary):
+    text = f"data {{ real k; }} parameters {{ real<lower=0> s; }} model {{ s ~ {prior}; }}"
+    assert Priors(Program(Source(text))).has_ordinary_prior("s") == is_ordinary

@@ -8,6 +8,7 @@ from aestan.stan.syntax import Node, walk
 
 _DENSITY, _MASS = re.compile(r"_lu?pdf$"), re.compile(r"_lu?pmf$")
 _ORDINARY = ("normal", "std_normal", "student_t", "cauchy", "exponential")
+_ORDINARY_FROM_SHAPE_ONE = ("gamma", "weibull")
 _LOCATION_AND_SCALE = re.compile(
     r"(multi_)?(normal|student_t)(_cholesky)?|cauchy|double_exponential|logistic"
 )
@@ -41,7 +42,11 @@ class Priors:
         if not (node and self.is_scale(name) and self._names(*node.children[:1]) == {name}):
             return False
         is_plain = "(" not in self._program.quote(node.children[0])
-        return is_plain and _DENSITY.sub("", node.text) in _ORDINARY
+        family = _DENSITY.sub("", node.text)
+        if family in _ORDINARY_FROM_SHAPE_ONE:
+            shape = self._program.quote(node.children[1])
+            return is_plain and bool(re.fullmatch(r"[1-9]\d*(\.\d*)?", shape))
+        return is_plain and family in _ORDINARY
 
     def scaled_by(self, name: str) -> set[str]:
         """The parameters that multiply it, if it holds the raw values of a non-centred prior."""
