@@ -54,6 +54,12 @@ def test_a_failed_build_is_explained_and_not_tried_again(broken_make):
     assert len(broken_make.read_text()) == 2
 
 
+def test_auto_goes_on_if_its_compile_is_killed(broken_make, write):
+    write("#!/bin/sh\nkill -9 $$", "make")
+    assert "its compile was killed" in told(aestan.fit(PARTLY_LACKING, seed=1))
+    assert not list(broken_make.with_name("cache").iterdir())
+
+
 def test_a_library_that_cannot_be_loaded_is_not_blamed_on_the_data(write):
     with pytest.raises(BrokenToolchain, match="cannot be loaded"):
         _require_loadable(write("", "program.library"))

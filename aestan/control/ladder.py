@@ -210,7 +210,7 @@ def _longer_chains(ladder: Ladder, run: Run) -> Remedy | None:
 
 
 def _home_chains(ladder: Ladder, run: Run) -> Remedy | None:
-    """The budget has always kept their time."""
+    """They are the last resort, so they run even if the other rungs have used up the budget."""
     is_due = run.verdict.diverged_often or _is_slow(ladder, run) or not run.is_finished
     return Remedy(-np.inf, lambda: plain_stan(_trouble(run))) if is_due else None
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from aestan.engines import cmdstan_build
 from aestan.engines.base import Engine, Model
 from aestan.engines.cmdstan import CmdStanEngine
+from aestan.engines.cmdstan_build import BrokenToolchain, CompileKilled
 from aestan.engines.embedded import EmbeddedEngine
 from aestan.engines.payload import Payload
 from aestan.stan.program import Program
@@ -42,7 +42,7 @@ class Spare:
         try:
             engine = CmdStanEngine(self.threads, retries=False, price=self.price)
             return engine, engine.load(self.program, self.data, self.seed)
-        except cmdstan_build.BrokenToolchain as error:
+        except (BrokenToolchain, CompileKilled) as error:
             self.note(
                 f"CmdStan was wanted, but cannot be used ({error.cause:.200}). "
                 "--engine cmdstan tries again, and shows the details."

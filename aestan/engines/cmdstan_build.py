@@ -41,6 +41,12 @@ class BrokenToolchain(InputError):
         return next((line for line in lines if "error" in line.lower()), lines[-1]).rstrip(".")
 
 
+class CompileKilled(AestanError):
+    """Another try may succeed."""
+
+    cause = "its compile was killed, perhaps for lack of memory"
+
+
 @dataclass(frozen=True)
 class Installation:
     path: Path
@@ -147,9 +153,11 @@ def _failure(source: Source, output: str, killed: bool) -> AestanError:
     if refusal := re.search(
         r"(?:Syntax|Semantic) error.*?(?=\n\S*make\S*: |\Z)", output, re.DOTALL
     ):
-        return InputError(f"{source.relocate(refusal[0])}\nCorrect {source.name}.")
+        # aestan's own stanc has accepted the program.
+        remedy = "Upgrade CmdStan, or use --engine embedded."
+        return BrokenToolchain(f"{source.relocate(refusal[0])}\n{remedy}")
     if killed or re.search(r"Killed|Terminated", output):
-        return AestanError(
+        return CompileKilled(
             f"The compile of {source.name} was killed, perhaps for lack of memory. Nothing of it "
             "was kept. Run the command again, or use --engine embedded."
         )

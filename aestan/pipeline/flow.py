@@ -23,7 +23,7 @@ def through_stages(job: Job, record: Record) -> Record:
     if not record.state.plan:
         record = _planned(job, record)
     while True:
-        choose_engine(job, record)
+        take_quicker_engine(job, record)
         target, stays = job.target(record.state), list[Array]()
         ladder = _ladder(job, target, record, stays)
         checked, run = stages.attempt(job, target, record, ladder)
@@ -45,8 +45,8 @@ def through_stages(job: Job, record: Record) -> Record:
             record = _ending_with(record, best)
 
 
-def choose_engine(job: Job, record: Record) -> None:
-    """A run keeps its engine, since the two drop different constants from the density."""
+def take_quicker_engine(job: Job, record: Record) -> None:
+    """Change engines only between runs, since they drop different constants from the density."""
     if not (record.state.walk or record.draws):
         with job.progress.stage("load"):
             problem = switching.for_gradients(job.problem, job.settings, record.state)
@@ -110,7 +110,8 @@ def complete(job: Job, record: Record) -> Record:
         if not (compiled or isinstance(error, Miscomputed)):
             raise
         job.take(compiled or job.problem, record.account)
-        job.progress.tell(f"Starting again, since {reason}. It is now mended.")
+        how = "on CmdStan" if compiled else "with that mended"
+        job.progress.tell(f"Starting again {how}, since {reason}.")
         meter.set_spent(0)
         afresh = replace(record, state=State(state.starts, state.regression, state.reduction))
         return complete(job, record.at(pending=()) if record.draws else afresh)

@@ -113,7 +113,7 @@ def generate_quantities(
             data_path=path_of(data),
             data_fingerprint=data_fingerprint,
             engine=problem.engine.name,
-            engine_description=problem.engine_description,
+            engine_description=problem.engine.description,
             parameters=own,
             free_sizes=record.account.free_sizes if own == record.account.parameters else [],
             notes=notes,

@@ -24,7 +24,7 @@ from aestan.inputs.problem import Problem
 from aestan.learning.reuse import Earlier
 from aestan.output.result import Fit
 from aestan.pipeline import stages
-from aestan.pipeline.flow import choose_engine, complete
+from aestan.pipeline.flow import complete, take_quicker_engine
 from aestan.pipeline.job import Job
 from aestan.pipeline.methods import METHODS
 from aestan.pipeline.stopping import closed
@@ -100,7 +100,7 @@ def _within(max_time: float | None, job: Job, record: Record) -> Record:
     try:
         with metered(job, record, max_time):
             if record.state.starts.size and not record.state.presampled:
-                choose_engine(job, record)
+                take_quicker_engine(job, record)
             stages.tell_forecast(job, record.state)
             meter.set_spent(record.state.spent)
             return closed(complete(job, record))
