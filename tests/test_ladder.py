@@ -193,7 +193,7 @@ def test_a_rung_that_the_budget_cannot_afford_waits_until_plain_stan_has_failed(
     assert ladder_of(1e3).next_plan([run_of(SLOW, 1000)])[0].thin == 7
     assert ladder_of(1e3).next_plan([run_of(DIVERGING, 1000)])[0].adapt_delta == 0.95
     poor = ladder_of(0.01)
-    steps = 15 * 2.5 / poor.whole_seconds(run_of(DIVERGING))  # so that shorter ones take 5.5 s
+    steps = 15 * 1.8 / poor.whole_seconds(run_of(DIVERGING))  # so that shorter ones take 4 s
     plan, used = poor.next_plan([run_of(DIVERGING, steps)])
     assert plan.stan_adapts
     assert used[-1] == HOME
