@@ -237,7 +237,8 @@ def test_a_regression_with_group_effects_is_folded_and_straightened(write, engin
     y = X @ rng.normal(size=12) + rng.normal(0, 0.4, 40)[group] + rng.normal(size=80)
     data = {"N": 80, "K": 12, "J": 40, "X": X, "group": group + 1, "y": y}
     fit = aestan.fit(model, data, engine=engine, seed=1)
-    assert "set their curvature; beta is folded" in told(fit)
+    assert "set their curvature" in told(fit)
+    assert ("beta is folded" in told(fit)) == (engine == "embedded")
     assert fit._record.state.planned_reduction.has(Subspace)
 
     design, tau = np.hstack([X, np.eye(40)[group]]), np.exp(np.linspace(-5, 2, 300))[:, None]
