@@ -270,7 +270,7 @@ def test_each_layer_of_format_2_keeps_its_meaning():
 def test_stan_against_numpy_with_every_layer(target):
     stack, z = stack_of([*LAYERS, Dense], np.random.default_rng(0))
     program = target.load(stack, z)
-    assert program.folded == "beta"
+    assert program.folded == ("beta" if target.problem.engine.folds else None)
     assert_stan_is_numpy(program, z)
 
 

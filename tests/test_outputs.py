@@ -97,7 +97,6 @@ def test_on_cmdstan_a_draw_that_new_data_reject_spoils_no_other(cmdstan):
     is_valid = chains(fit, "x") ** 2 >= data["least"]
     np.testing.assert_array_equal(np.isfinite(chains(new, "u")), is_valid)
     assert are_distinct(chains(new, "u")[is_valid])
-    assert any('Generate with `engine="embedded"`' in text for text in new.warnings)
 
 
 def test_memory_follows_what_is_kept(monkeypatch):

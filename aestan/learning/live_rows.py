@@ -70,7 +70,7 @@ def _design(target: Target) -> Array | None:
     """The one design, where it is data and so is its number of rows."""
     problem, regression = target.problem, target.regression
     fold = fold_of(problem.program, regression.coefficients) if regression else None
-    if not (fold and cost.absorbs_rotation(target)) or len(fold.designs) > 1:
+    if not (fold and cost.is_mostly_design(target)) or len(fold.designs) > 1:
         return None
     if any(product.multiple != Multiple() for product in fold.products):
         return None

@@ -36,9 +36,14 @@ def step_seconds(target: Target, stack: Stack) -> float:
 
 def absorbs_rotation(target: Target) -> bool:
     """Whether a folded design takes in any linear map of u, at next to no cost per gradient."""
-    if not (target.foldable and target.reduction):
+    return bool(target.foldable) and is_mostly_design(target)
+
+
+def is_mostly_design(target: Target) -> bool:
+    """Tell whether a regression's design has about as many entries as it would have in all of u."""
+    if not (target.regression and target.reduction):
         return False
-    rows, size = target.foldable.rows, target.foldable.size
+    rows, size = target.regression.rows, target.regression.size
     return (rows + target.parameters - size) * target.dimension <= 1.5 * rows * size + 2000
 
 
