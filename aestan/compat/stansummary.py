@@ -9,6 +9,7 @@ import pandas
 
 from aestan.common.errors import InputError
 from aestan.compat.table import Table
+from aestan.diagnostics.convergence import ess_mean
 from aestan.output.estimates import quantiles, statistics
 
 _MAD_TO_SD = 1.4826
@@ -28,6 +29,8 @@ def summarised(
     found, flat = statistics(draws), np.concatenate(draws)
     with np.errstate(all="ignore"):
         columns = {head: found[head] for head in ("Mean", "MCSE", "StdDev")}
+        # CmdStan does not split the chains for this one.
+        columns["MCSE"] = found["StdDev"] / np.sqrt(ess_mean(draws, splits=False))
         columns["MAD"] = _MAD_TO_SD * quantiles(np.abs(flat - found["50%"]), [0.5])[0]
         ends = quantiles(flat, np.divide(shares, 100))
         columns |= zip((f"{share:g}%" for share in shares), ends, strict=True)

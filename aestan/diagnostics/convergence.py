@@ -53,12 +53,12 @@ def slowness(draws: Array) -> float:
         return float(np.clip(np.nan_to_num(4 * draws.var(axis=(0, 1)) / jumps).max() - 1, 1, 200))
 
 
-def ess_mean(draws: Array) -> Array:
+def ess_mean(draws: Array, *, splits: bool = True) -> Array:
     """The ESS that sets the Monte Carlo error of each column's mean."""
     if draws.shape[1] < FEWEST_DRAWS:
         return np.full(draws.shape[2], np.nan)
     with np.errstate(all="ignore"):
-        return _ess(_split(draws))
+        return _ess(_split(draws) if splits else np.moveaxis(draws, 2, 0).astype(float))
 
 
 def log_sd_error(draws: Array) -> Array:
