@@ -7,6 +7,7 @@ from aestan.engines.base import Engine, Model
 from aestan.engines.cmdstan import CmdStanEngine
 from aestan.engines.cmdstan_build import BrokenToolchain, CompileKilled
 from aestan.engines.embedded import EmbeddedEngine
+from aestan.engines.messages import note
 from aestan.engines.payload import Payload
 from aestan.stan.program import Program
 
@@ -43,22 +44,18 @@ class Spare:
             engine = CmdStanEngine(self.threads, retries=False, price=self.price)
             return engine, engine.load(self.program, self.data, self.seed)
         except (BrokenToolchain, CompileKilled) as error:
-            self.note(
+            note(
+                self.notes,
                 f"CmdStan was wanted, but cannot be used ({error.cause:.200}). "
-                "--engine cmdstan tries again, and shows the details."
+                "--engine cmdstan tries again, and shows the details.",
             )
             return None
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
 
 
 def useful_threads(program: Program, asked: int, notes: list[str]) -> int:
     """Threads that have nothing to do would only take cores from other chains."""
     if asked == 1 or any(token.text in _PARALLEL for token in program.tokens):
         return asked
-    note = "Each chain had one thread, since the program calls neither reduce_sum nor map_rect."
-    if note not in notes:
-        notes.append(note)
+    text = "Each chain had one thread, since the program calls neither reduce_sum nor map_rect."
+    note(notes, text)
     return 1

@@ -129,8 +129,9 @@ class EmbeddedEngine:
 
     def _quickest(self, model: "EmbeddedModel", data: Payload, seed: int) -> "EmbeddedModel":
         """Load a dear program again with its loops run the other way, if that may be quicker."""
-        own, before = model.native.prices, self.switches
-        if own.gradient < _DEAR or before or 2 * max(own.recording, own.dispatch) < own.gradient:
+        own = model.native.prices
+        is_mostly_loops = 2 * max(own.recording, own.dispatch) >= own.gradient
+        if self.switches or own.gradient < _DEAR or not is_mostly_loops:
             return model
         self.switches = (_UNROLLED if own.recording > own.dispatch else _KEPT,)
         with suppress(NativeError):
@@ -139,12 +140,11 @@ class EmbeddedEngine:
             if _CLEAR_GAIN * other.price < own.gradient and not other.native.prices.recording:
                 other.native.prices = replace(other.native.prices, compiled=own.compiled)
                 return other
-        self.switches = before
+        self.switches = ()
         return model
 
     def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+        messages.note(self.notes, text)
 
 
 class EmbeddedModel(LoadedModel):

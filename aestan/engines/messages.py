@@ -97,6 +97,12 @@ def remember(messages: list[str], message: str) -> None:
     messages[:] = [*(m for m in messages if gist(m) != gist(message)), message][-_KEPT:]
 
 
+def note(notes: list[str], text: str) -> None:
+    """Add a note for the user, unless the fit already has it."""
+    if text not in notes:
+        notes.append(text)
+
+
 def complain(complaints: list[str], message: str) -> None:
     """Say why a draw has no generated quantities, once for each kind of reason."""
     sentence = f"The generated quantities are NaN in the draws where they failed. {message}."

@@ -18,7 +18,7 @@ from aestan.control.home import EASY_STEPS, stan_iterations
 from aestan.diagnostics.densities import same_density
 from aestan.engines.base import EngineCrashed, Miscomputed, Model, ProgramError
 from aestan.engines.embedded import EmbeddedEngine, EmbeddedModel
-from aestan.engines.messages import USE_CMDSTAN, Lacking
+from aestan.engines.messages import USE_CMDSTAN, Lacking, note
 from aestan.inputs.problem import Inits, Problem, initial_points
 from aestan.storage.record import State
 
@@ -107,7 +107,7 @@ def outputs_on_cmdstan(problem: Problem, reason: str) -> Model | None:
     if not ((spare := problem.spare) and spare.loaded):
         return None
     engine, spare.for_outputs = spare.loaded
-    spare.note(f"CmdStan computed the model's variables from the draws, since {reason}.")
+    note(spare.notes, f"CmdStan computed the model's variables from the draws, since {reason}.")
     problem.engine.complaints.clear()  # those were of the embedded engine's outputs
     engine.complaints = problem.engine.complaints
     return spare.for_outputs
